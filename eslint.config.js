@@ -1,0 +1,53 @@
+import js from '@eslint/js';
+import globals from 'globals';
+import tseslint from 'typescript-eslint';
+
+// What each folder of src/ may import. `types` are parts it is handed as arguments and knows by interface alone.
+const layers = {
+  fhir: { values: [], types: [] },
+  access: { values: ['fhir'], types: [] },
+  config: { values: ['access', 'fhir'], types: [] },
+  store: { values: [], types: ['config'] },
+  upstream: { values: ['fhir'], types: ['config'] },
+  audit: { values: ['fhir'], types: ['config', 'store', 'upstream'] },
+  proxy: { values: ['access', 'fhir'], types: ['audit', 'config', 'store', 'upstream'] },
+  auth: { values: ['access', 'fhir'], types: ['audit', 'config', 'store', 'upstream'] },
+  server: { values: ['access', 'audit', 'auth', 'config', 'fhir', 'proxy', 'store', 'upstream'], types: [] },
+};
+const pureLayers = ['fhir', 'access'];
+const inputOutput = {
+  regex: '^(node:(fs|net|http|https|tls|child_process)|undici|fastify)(/|$)',
+  message: 'This folder is pure: it does no I/O.',
+};
+
+function importDirection([layer, { values, types }]) {
+  const patterns = [...Object.keys(layers), 'cli']
+    .filter((other) => other !== layer && !values.includes(other))
+    .map((other) => ({
+      regex: `^(\\.\\./)+${other}/`,
+      allowTypeImports: types.includes(other),
+      message: `Imports point one way: ${layer} may not depend on ${other}.`,
+    }));
+  if (pureLayers.includes(layer)) patterns.push(inputOutput);
+  return {
+    files: [`src/${layer}/**/*.ts`],
+    rules: { '@typescript-eslint/no-restricted-imports': ['error', { patterns }] },
+  };
+}
+
+export default tseslint.config(
+  { ignores: ['dist', 'data', '.cache', '**/target'] },
+  js.configs.recommended,
+  tseslint.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  { files: ['demo/**/*.js'], languageOptions: { globals: globals.browser } },
+  { rules: { eqeqeq: 'error', '@typescript-eslint/no-unused-vars': ['error', { ignoreRestSiblings: true }] } },
+  { files: ['test/**'], rules: { '@typescript-eslint/no-explicit-any': 'off' } },
+  {
+    files: ['src/**/*.ts'],
+    extends: [tseslint.configs.recommendedTypeCheckedOnly],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },
+  },
+  Object.entries(layers).map(importDirection),
+);

@@ -1,0 +1,23 @@
+import type { Resource } from '../fhir/json.ts';
+import type { Principal } from './grant.ts';
+
+export interface DirectoryPage {
+  /** With the fields that policy hides already removed. */
+  resources: Resource[];
+  /** Hand it back for the next page. It is sealed, and works for the same principal alone. */
+  next?: string;
+}
+
+/** What the authorization server asks about patients. Answers follow the policy in force. */
+export interface PatientDirectory {
+  /** The patient's record, if it exists and policy lets this principal reach it. */
+  patient(who: Principal, id: string, options?: { breakGlass?: boolean }): Promise<Resource | undefined>;
+  /** Whether policy lets this principal reach the patient. Asks the upstream only when policy depends on the record. */
+  reaches(who: Principal, id: string, options?: { breakGlass?: boolean }): Promise<boolean>;
+  searchPatients(who: Principal, query: { name?: string; page?: string }): Promise<DirectoryPage>;
+  searchEncounters(who: Principal, patient: string, query: { page?: string }): Promise<DirectoryPage>;
+  /** Whether the encounter is this patient's, and policy lets this principal read it. */
+  hasEncounter(who: Principal, patient: string, encounter: string): Promise<boolean>;
+  /** How long a broken glass lasts for this principal. Undefined when policy does not offer it. */
+  breakGlassSeconds(who: Principal): number | undefined;
+}

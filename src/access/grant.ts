@@ -1,0 +1,31 @@
+export interface GrantUser {
+  id: string;
+  /** A relative reference, such as `Practitioner/dr1`. */
+  fhirUser?: string;
+  roles: readonly string[];
+  /** Ids of the patients that the account is linked to. */
+  patients: readonly string[];
+}
+
+export interface BreakGlass {
+  patient: string;
+  reason: string;
+  /** Milliseconds since the epoch. */
+  expiresAt: number;
+}
+
+/** Who is asking: a user through an app, or a backend client when there is no user. */
+export interface Principal {
+  clientId: string;
+  user?: GrantUser;
+}
+
+/** What one access token stands for. Never mutated: decisions are cached by the object's identity. */
+export interface Grant extends Principal {
+  /** The same for every token that one authorization leads to, refreshed ones included. Not a secret. */
+  id: string;
+  scopes: readonly string[];
+  /** Id of the patient in context. */
+  patient?: string;
+  breakGlass?: BreakGlass;
+}

@@ -1,0 +1,62 @@
+import type { Criterion } from '../fhir/criteria.ts';
+import type { FhirModel } from '../fhir/model.ts';
+
+export const ACTIONS = ['read', 'search', 'create', 'update', 'delete'] as const;
+export type Action = (typeof ACTIONS)[number];
+
+/** Keys are ANDed and list items ORed. A key left out matches everyone. */
+export interface Who {
+  userType?: readonly string[];
+  role?: readonly string[];
+  client?: readonly string[];
+  backend?: boolean;
+}
+
+/** A Patient search that picks out the patients a rule is about. */
+export interface Panel {
+  /** As written, so that equal panels can be recognised. */
+  query: string;
+  criteria: readonly Criterion[];
+}
+
+export interface Rule {
+  id: string;
+  effect: 'allow' | 'deny' | 'hide';
+  who: Who;
+  /** Whether the rule covers every type: `*`, or the key left out. */
+  everyType: boolean;
+  /** The types it names. */
+  resources: ReadonlySet<string>;
+  actions: ReadonlySet<Action>;
+  patients: 'any' | 'own' | Panel;
+  /** The `where` clause as it applies to a covered type. Empty when there is none. */
+  criteriaFor(type: string): readonly Criterion[];
+  /** For `hide`: paths of JSON property names in a covered type, with choices spelled out. */
+  fieldsFor(type: string): readonly (readonly string[])[];
+  /** `unless: break-glass`. */
+  liftedByBreakGlass: boolean;
+}
+
+export interface BreakGlassOffer {
+  who: Who;
+  seconds: number;
+}
+
+/** Every policy file merged and checked against one FHIR version. Never mutated: a reload makes a new one. */
+export interface Policy {
+  model: FhirModel;
+  /** Sorted by id, so that the order of files and rules cannot even change which rule is named. */
+  rules: readonly Rule[];
+  shared: ReadonlySet<string>;
+  /** Types added to the Patient compartment, with their reference parameters. The first names the owner. */
+  compartment: ReadonlyMap<string, readonly string[]>;
+  /** `$name`, `Type/$name` or `Type/{id}/$name`, where the type may be `*`. */
+  operations: ReadonlySet<string>;
+  breakGlass: readonly BreakGlassOffer[];
+}
+
+/** The policies in force now. */
+export interface Policies {
+  readonly active: Policy;
+  readonly shadow: Policy | undefined;
+}

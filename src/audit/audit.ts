@@ -1,0 +1,51 @@
+interface EventBase {
+  requestId: string;
+  verdict: 'allow' | 'deny';
+  client?: string;
+  user?: string;
+  fhirUser?: string;
+  /** `Grant.id`. */
+  grant?: string;
+  patients?: readonly string[];
+  /** A stable code for why it was refused or ended. Never text from a request or a record. */
+  reason?: string;
+  /** The reason given for breaking the glass, on everything done while it is broken. */
+  breakGlass?: string;
+  address?: string;
+}
+
+export interface FhirEvent extends EventBase {
+  event: 'fhir';
+  /** A FHIR restful-interaction code, such as `read` or `search-type`. Absent when the request was not understood. */
+  interaction?: string;
+  resourceType?: string;
+  resourceId?: string;
+  operation?: string;
+  /** The names of the search parameters. Their values can be clinical, and are left out. */
+  parameters?: readonly string[];
+  /** The position in a batch or transaction. */
+  entry?: number;
+  status: number;
+  /** The id of the policy rule that decided. */
+  rule?: string;
+  /** How many resources were sent, and how many were kept back. */
+  returned?: number;
+  withheld?: number;
+}
+
+export interface AuthEvent extends EventBase {
+  event: 'launch' | 'login' | 'logout' | 'grant' | 'refresh' | 'revocation';
+  scopes?: readonly string[];
+}
+
+export type AuditEvent = FhirEvent | AuthEvent;
+
+export interface Audit {
+  /**
+   * Resolves once the record has been handed to the operating system: await it before answering. Rejects with an error
+   * named `AuditUnavailableError` when it cannot be written, unless the operator chose to carry on.
+   */
+  record(event: AuditEvent): Promise<void>;
+  /** False while `record` would reject. Ask before doing what cannot be undone. */
+  readonly writable: boolean;
+}

@@ -1,0 +1,26 @@
+import { z } from 'zod';
+
+const MB = 1024 * 1024;
+
+function limit(fallback: number, description: string): z.ZodDefault<z.ZodNumber> {
+  return z.number().int().positive().default(fallback).describe(description);
+}
+
+export const limitsSchema = z.strictObject({
+  bodyBytes: limit(16 * MB, 'Largest request body, as sent. Past it: 413.'),
+  inflatedBytes: limit(32 * MB, 'Largest gzipped request body once inflated. Past it: 413.'),
+  binaryBytes: limit(2048 * MB, 'Largest raw Binary upload, which is streamed. Past it: 413.'),
+  upstreamResponseBytes: limit(64 * MB, 'Largest upstream answer that is checked whole. Past it: 502.'),
+  exportLineBytes: limit(16 * MB, 'Longest line of an export file. Past it the download is broken off.'),
+  jsonDepth: limit(100, 'Deepest nesting of JSON. Past it: 400, or 502 from the upstream.'),
+  bundleEntries: limit(5000, 'Most entries in a batch or transaction. Past it: 413.'),
+  urlLength: limit(8192, 'Longest request URL. Past it: 414.'),
+  count: limit(1000, 'Largest page. A greater `_count` is lowered to it, as FHIR allows.'),
+  skippedPages: limit(20, 'Most pages emptied by filtering that one request skips.'),
+  upstreamTimeoutSeconds: z.number().positive().default(60).describe('Longest wait for the upstream. Past it: 504.'),
+  requestTimeoutSeconds: z.number().positive().default(300).describe('Longest time to send a request. Past it: 408.'),
+  clientRequestsPerSecond: limit(20_000, 'FHIR requests a second from one client, on each replica. Past it: 429.'),
+  loginAttemptsPerMinute: limit(60, 'Login attempts a minute from one address. Past it: 429.'),
+});
+
+export type Limits = z.infer<typeof limitsSchema>;

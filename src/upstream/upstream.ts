@@ -1,0 +1,32 @@
+import type { Readable } from 'node:stream';
+
+export interface UpstreamRequest {
+  method: 'GET' | 'POST' | 'PUT' | 'DELETE';
+  /** What follows the base, already encoded: empty, or starting with `/` or `?`. */
+  target: string;
+  /** Lower-case names. The client adds its own credentials and nothing else but `accept-encoding: identity`. */
+  headers: Record<string, string>;
+  body?: string | Buffer | Readable;
+}
+
+export interface UpstreamResponse<Body> {
+  status: number;
+  /** Lower-case names; of a repeated header, the first value. */
+  headers: Readonly<Record<string, string | undefined>>;
+  body: Body;
+}
+
+/** What an `UpstreamError` carries, beside a message for the operator's log that holds no URL query and no secret. */
+export interface UpstreamFailure extends Error {
+  name: 'UpstreamError';
+  kind: 'unreachable' | 'timeout' | 'too-large' | 'broken';
+}
+
+/** The FHIR server. Redirects are never followed, and a compressed body arrives inflated. */
+export interface Upstream {
+  /** Reads the whole answer, within `limits.upstreamResponseBytes` and `limits.upstreamTimeoutSeconds`. */
+  fetch(request: UpstreamRequest): Promise<UpstreamResponse<Buffer>>;
+  /** Resolves at the headers. The body has no size limit; destroying it frees the connection. */
+  stream(request: UpstreamRequest): Promise<UpstreamResponse<Readable>>;
+  close(): Promise<void>;
+}
