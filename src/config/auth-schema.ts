@@ -1,0 +1,75 @@
+import { z } from 'zod';
+import { clientSchema } from './auth/clients.ts';
+import { identifier, isWebUrl, origin, refuseDuplicateIds, secret } from './auth/fields.ts';
+import { loginSchema, realm, userSchema } from './auth/login.ts';
+
+const HOUR = 3600;
+const DAY = 24 * HOUR;
+
+const ehrSchema = z.strictObject({
+  id: identifier.describe('The HTTP Basic user name for `POST /launches`.'),
+  secret: secret.describe('The HTTP Basic password.'),
+  origins: z
+    .array(origin)
+    .default([])
+    .describe("The EHR's origins, which alone may frame the consent page of its launches."),
+  realm,
+});
+
+const brandingSchema = z.strictObject({
+  name: z.string().min(1).default('SMART Gateway').describe('The name at the top of each page.'),
+  logo: z
+    .string()
+    .refine((text) => isWebUrl(text) || text.startsWith('data:image/'), 'must be an http, https or data:image/ URL')
+    .optional()
+    .describe('The URL of a logo. A `data:image/` URL works too.'),
+  color: z
+    .string('must be a colour in quotes, such as "#0b6b8a": YAML reads a bare # as a comment')
+    .regex(/^#([\da-fA-F]{3}){1,2}$/, 'must be a colour such as "#0b6b8a"')
+    .default('#0b6b8a')
+    .describe('The colour of buttons and links.'),
+  style: z
+    .record(z.string(), z.string())
+    .default({})
+    .describe('Properties of the SMART style document, such as `font_family_body`, over those made from `color`.'),
+});
+
+function lifetime(fallback: number, what: string): z.ZodDefault<z.ZodNumber> {
+  return z
+    .number()
+    .int()
+    .positive()
+    .max(3650 * DAY)
+    .default(fallback)
+    .describe(`Seconds that ${what}.`);
+}
+
+const lifetimesSchema = z.strictObject({
+  launch: lifetime(300, 'a launch handle lasts'),
+  code: lifetime(60, 'an authorization code lasts'),
+  accessToken: lifetime(HOUR, "a user's access token lasts"),
+  backendToken: lifetime(300, "a backend client's access token lasts"),
+  onlineRefresh: lifetime(4 * HOUR, '`online_access` lasts, counted from the authorization'),
+  offlineRefresh: lifetime(90 * DAY, 'an `offline_access` refresh token lasts; each refresh starts them anew'),
+  interaction: lifetime(900, 'a user has to log in, pick a patient and consent'),
+  session: lifetime(900, 'a login to the connected apps page lasts'),
+  consent: lifetime(365 * DAY, 'a remembered consent lasts'),
+});
+
+export const authShape = {
+  ehrs: z.array(ehrSchema).superRefine(refuseDuplicateIds).default([]).describe('The EHRs that may launch apps.'),
+  clients: z
+    .array(clientSchema)
+    .superRefine(refuseDuplicateIds)
+    .default([])
+    .describe('The registered apps and backend services.'),
+  users: z.array(userSchema).superRefine(refuseDuplicateIds).default([]).describe('Users who log in with a password.'),
+  login: loginSchema.prefault({}).describe('Outside login providers, and the throttling of passwords.'),
+  branding: brandingSchema.prefault({}).describe('The look of the login, picker and consent pages.'),
+  lifetimes: lifetimesSchema.prefault({}).describe('How long handles, codes and tokens last.'),
+};
+
+export type AuthSettings = z.output<z.ZodObject<typeof authShape>>;
+export type EhrSettings = z.output<typeof ehrSchema>;
+export type { ClientSettings } from './auth/clients.ts';
+export type { ProviderSettings, UserSettings } from './auth/login.ts';
