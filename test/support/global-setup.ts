@@ -1,12 +1,15 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { RUN_DIRECTORY_VARIABLE } from './run-directory.ts';
+import { stopSharedHapis } from '../upstreams/hapi.ts';
+import { RUN_DIRECTORY_VARIABLE, RUN_OWNER_VARIABLE } from './run-directory.ts';
 
-export default function setup(): () => Promise<void> {
+export default function setup(): () => void {
   const directory = mkdtempSync(join(tmpdir(), 'smart-gateway-run-'));
   process.env[RUN_DIRECTORY_VARIABLE] = directory;
-  return async () => {
-    rmSync(directory, { recursive: true, force: true });
+  process.env[RUN_OWNER_VARIABLE] = String(process.pid);
+  return () => {
+    stopSharedHapis(directory);
+    rmSync(directory, { recursive: true, force: true, maxRetries: 5 });
   };
 }
