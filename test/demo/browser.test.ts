@@ -26,6 +26,8 @@ describe.runIf(available('chromium'))('the browser that the suites use', () => {
 
     await page.goto(`http://localhost:${port}/?set=first`);
     expect(await cookiesInFrameUnder('127.0.0.1', 'third')).toBe('none');
+    // As in a user's browser, the frame keeps a storage of its own, which fhirclient cannot do without.
+    expect(await page.frames()[1]!.evaluate("(sessionStorage.kept = 'yes', sessionStorage.kept)")).toBe('yes');
     expect(await cookiesInFrameUnder('localhost', 'same')).toBe('first=1');
   });
 });
