@@ -1,0 +1,28 @@
+import { z } from 'zod';
+import { baseUrl, connectionShape, refuseConflicts } from './connection-schema.ts';
+
+const serverSchema = z
+  .strictObject({
+    url: baseUrl.describe('The base URL of the FHIR server that stores the AuditEvents.'),
+    fhirVersion: z.enum(['R4', 'R4B', 'R5']).default('R4').describe("That server's FHIR version."),
+    references: z
+      .enum(['logical', 'literal'])
+      .default('logical')
+      .describe('`logical` names patients by identifier, which any server takes. `literal` suits the upstream itself.'),
+    ...connectionShape,
+  })
+  .superRefine(refuseConflicts);
+
+export const auditSchema = z.strictObject({
+  file: z.string().min(1).optional().describe('The NDJSON file. Default: `audit.ndjson` in `dataDir`.'),
+  onFailure: z
+    .enum(['refuse', 'continue'])
+    .default('refuse')
+    .describe('While audit cannot be written, `refuse` answers 503, and `continue` serves requests unrecorded.'),
+  fhir: serverSchema
+    .optional()
+    .describe('A server that also gets each record as an AuditEvent, from a queue on disk in `dataDir`.'),
+});
+
+export type AuditSettings = z.output<typeof auditSchema>;
+export type AuditServerSettings = z.output<typeof serverSchema>;

@@ -1,0 +1,91 @@
+import { z } from 'zod';
+
+const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
+const RESERVED_HEADER =
+  /^(accept(-encoding)?|connection|content-(length|type|encoding)|expect|keep-alive|te|transfer-encoding|upgrade)$/i;
+
+function isWebUrl(text: string): boolean {
+  return /^https?:\/\/[^\s/?#]\S*$/i.test(text) && URL.canParse(text);
+}
+
+const webUrl = z
+  .string()
+  .trim()
+  .refine(isWebUrl, { error: 'must be an absolute http or https URL, such as http://127.0.0.1:8090/fhir', abort: true })
+  .refine((text) => !/^\w+:\/\/[^/?#]*@/.test(text), 'must hold no user name or password: put them under `basic`');
+
+export const baseUrl = webUrl
+  .refine((text) => !/[?#]/.test(text), 'must be a base URL, with no query and no fragment')
+  .refine((text) => !/\/metadata\/*$/.test(text), 'must be the base URL: remove /metadata from its end')
+  .overwrite((text) => text.replace(/\/+$/, ''));
+
+const path = z.string().min(1);
+
+const tlsSchema = z.strictObject({
+  caFile: path
+    .optional()
+    .describe('A PEM file of the authorities to trust for this server, instead of the public ones.'),
+  certFile: path.optional().describe("A PEM file with the gateway's certificate chain, for mutual TLS."),
+  keyFile: path.optional().describe('A PEM file with the private key of that certificate.'),
+  passphrase: z.string().min(1).optional().describe('The passphrase of an encrypted `keyFile`.'),
+  serverName: z.string().min(1).optional().describe("The name in the server's certificate. Default: the URL's host."),
+});
+
+const basicSchema = z.strictObject({
+  username: z
+    .string()
+    .regex(/^[^:]+$/, 'must not be empty or hold a colon')
+    .describe('The user name.'),
+  password: z.string().describe('The password.'),
+});
+
+const oauthSchema = z.strictObject({
+  tokenUrl: webUrl.describe('The token endpoint.'),
+  clientId: z.string().min(1).describe("The gateway's client id there."),
+  clientSecret: z.string().min(1).describe("The gateway's client secret there."),
+  method: z.enum(['basic', 'post']).default('basic').describe('Whether the secret goes by HTTP Basic or in the form.'),
+  scope: z.string().min(1).optional().describe('The scopes to ask for, with spaces between them.'),
+  parameters: z
+    .record(z.string(), z.string())
+    .default({})
+    .describe('More fields for the token request, such as `audience` or `resource`.'),
+});
+
+/** How the gateway trusts a FHIR server and proves itself to it. The upstream and the audit server share these keys. */
+export const connectionShape = {
+  tls: tlsSchema.optional().describe('A private certificate authority, and mutual TLS.'),
+  headers: z
+    .record(
+      z.string(),
+      z
+        .string()
+        .trim()
+        .regex(/^[\x20-\x7e]+$/, 'must be one line of printable ASCII'),
+    )
+    .default({})
+    .describe('Headers sent with every request, such as an API key.'),
+  basic: basicSchema.optional().describe('HTTP Basic credentials.'),
+  oauth: oauthSchema.optional().describe('OAuth client credentials. The token is renewed before it expires.'),
+};
+
+export type ConnectionSettings = { url: string } & z.output<z.ZodObject<typeof connectionShape>>;
+
+export function refuseConflicts(settings: ConnectionSettings, context: z.RefinementCtx): void {
+  const refuse = (path: string[], message: string): void => context.addIssue({ code: 'custom', path, message });
+  const { url, tls, headers, basic, oauth } = settings;
+
+  if (basic && oauth) refuse(['oauth'], 'there is one Authorization header: keep either basic or oauth');
+  for (const name of Object.keys(headers)) {
+    if (!HEADER_NAME.test(name)) refuse(['headers', name], 'is not a valid header name');
+    else if (RESERVED_HEADER.test(name)) refuse(['headers', name], 'is set by the gateway for each request: remove it');
+    else if (/^authorization$/i.test(name) && (basic ?? oauth)) {
+      refuse(['headers', name], `there is one Authorization header: keep either this or ${basic ? 'basic' : 'oauth'}`);
+    }
+  }
+  if (!tls) return;
+  if (tls.certFile && !tls.keyFile) refuse(['tls', 'certFile'], 'needs keyFile beside it');
+  if (tls.keyFile && !tls.certFile) refuse(['tls', 'keyFile'], 'needs certFile beside it');
+  if (![url, oauth?.tokenUrl].some((address) => address?.toLowerCase().startsWith('https:'))) {
+    refuse(['tls'], 'has no effect on an http URL: use https in url, or remove tls');
+  }
+}

@@ -1,0 +1,63 @@
+import { Readable } from 'node:stream';
+import { buildConnector, Pool } from 'undici';
+import type { ConnectionSettings } from '../config/connection-schema.ts';
+import type { Limits } from '../config/limits.ts';
+import { AccessToken } from './access-token.ts';
+import type { Route } from './exchange.ts';
+import { StreamedExchange } from './streamed-exchange.ts';
+import { secureContextFor } from './tls.ts';
+import type { Upstream } from './upstream.ts';
+import { WholeExchange } from './whole-exchange.ts';
+
+const CONNECT_TIMEOUT_MS = 10_000;
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+/** Throws an `UnsupportedUpstreamError` when a TLS file cannot be used. Connects only on the first request. */
+export function createUpstream(
+  settings: ConnectionSettings & { connections: number },
+  limits: Pick<Limits, 'upstreamTimeoutSeconds' | 'upstreamResponseBytes'>,
+): Upstream {
+  const { tls, oauth } = settings;
+  const { origin, pathname } = new URL(settings.url);
+  const timeoutMs = Math.min(limits.upstreamTimeoutSeconds * 1000, LONGEST_TIMER_MS);
+  const connect = buildConnector({
+    timeout: CONNECT_TIMEOUT_MS,
+    ...(tls && { secureContext: secureContextFor(tls) }),
+    ...(tls?.serverName && { servername: tls.serverName }),
+  });
+  // Each exchange keeps its own deadline, so undici's timers are off.
+  const options = { connect, headersTimeout: 0, bodyTimeout: 0 };
+  // The token endpoint is often a public service even when the FHIR server has a private authority.
+  const token = oauth && new AccessToken(oauth, tls && secureContextFor(tls, { publicRoots: true }), timeoutMs / 1000);
+
+  const ordinary: Route = {
+    pool: new Pool(origin, { ...options, connections: settings.connections }),
+    basePath: pathname.replace(/\/+$/, ''),
+    headers: standingHeaders(settings),
+    token,
+    timeoutMs,
+    maxBytes: limits.upstreamResponseBytes,
+  };
+  // An upload or a download holds its connection at the app's pace, so it must not take one that others queue for.
+  const streaming: Route = { ...ordinary, pool: new Pool(origin, options) };
+
+  return {
+    fetch: (request) =>
+      new Promise((resolve, reject) => {
+        new WholeExchange(request.body instanceof Readable ? streaming : ordinary, request, resolve, reject).send();
+      }),
+    stream: (request) =>
+      new Promise((resolve, reject) => new StreamedExchange(streaming, request, resolve, reject).send()),
+    async close() {
+      await Promise.all([ordinary.pool.destroy(), streaming.pool.destroy(), token?.close()]);
+    },
+  };
+}
+
+function standingHeaders({ headers, basic }: ConnectionSettings): string[] {
+  const standing = ['accept-encoding', 'identity', ...Object.entries(headers).flat()];
+  if (basic) {
+    standing.push('authorization', `Basic ${Buffer.from(`${basic.username}:${basic.password}`).toString('base64')}`);
+  }
+  return standing;
+}

@@ -1,0 +1,52 @@
+import { UpstreamError } from './errors.ts';
+import { Exchange } from './exchange.ts';
+import { corruptBody, inflaterFor } from './inflate.ts';
+
+/** Collects the answer in memory, within one deadline and one size limit. */
+export class WholeExchange extends Exchange<Buffer> {
+  private chunks: Buffer[] = [];
+  private size = 0;
+
+  protected begin(): boolean {
+    if (Number(this.headers['content-length']) > this.route.maxBytes) this.failAsTooLarge();
+    return true;
+  }
+
+  onData(chunk: Buffer): boolean {
+    this.size += chunk.length;
+    if (this.size > this.route.maxBytes) this.failAsTooLarge();
+    else this.chunks.push(chunk);
+    return true;
+  }
+
+  onComplete(): void {
+    const inflater = this.size > 0 ? inflaterFor(this.headers) : undefined;
+    if (!inflater) return this.finish();
+    if (inflater instanceof Error) return this.fail(inflater);
+
+    const compressed = this.body();
+    this.chunks = [];
+    this.size = 0;
+    inflater.on('data', (chunk: Buffer) => {
+      this.onData(chunk);
+      if (this.size > this.route.maxBytes) inflater.destroy();
+    });
+    inflater.on('end', () => this.finish()).on('error', () => this.fail(corruptBody()));
+    inflater.end(compressed);
+  }
+
+  private body(): Buffer {
+    return this.chunks.length === 1 ? this.chunks[0]! : Buffer.concat(this.chunks, this.size);
+  }
+
+  private finish(): void {
+    clearTimeout(this.timer);
+    this.resolve({ status: this.status, headers: this.headers, body: this.body() });
+  }
+
+  private failAsTooLarge(): void {
+    this.chunks = [];
+    const limit = `limits.upstreamResponseBytes (${this.route.maxBytes})`;
+    this.fail(new UpstreamError('too-large', `The FHIR server's answer is larger than ${limit}`));
+  }
+}
