@@ -4,6 +4,10 @@ function reachesReferences(parameter: SearchParameter | undefined): boolean {
   return parameter?.paths?.some(({ type }) => type === 'Reference') ?? false;
 }
 
+function mayNamePatient(parameter: SearchParameter | undefined): boolean {
+  return !parameter?.targets.length || parameter.targets.includes('Patient');
+}
+
 /** Throws unless the gateway can follow every link from a resource to its patient: isolation rests on them. */
 export function compileCompartment(
   version: FhirVersion,
@@ -15,7 +19,9 @@ export function compileCompartment(
   for (const [type, ofType] of parameters) {
     const names = (definition.get(type) ?? [])
       // STU3 has chained criteria, which need other resources. `{def}` is the patient's own record.
-      .filter((name) => !name.includes('.') && name !== '{def}');
+      .filter((name) => !name.includes('.') && name !== '{def}')
+      // HAPI's DSTU2 classes also mark parameters that cannot name a patient.
+      .filter((name) => mayNamePatient(ofType.get(name)));
     if (names.length > 0) compartment.set(type, [...new Set(names)]);
     for (const name of new Set(ofType.has('patient') ? [...names, 'patient'] : names)) {
       if (!reachesReferences(ofType.get(name))) faults.push(`${type}.${name}`);
