@@ -1,0 +1,36 @@
+import { Keyv, type KeyvStoreAdapter } from 'keyv';
+import type { Store } from './store.ts';
+
+/** An open database: Keyv for plain values, and beside it the atomic operations that Keyv lacks. */
+export interface Connection extends Pick<Store, 'increment' | 'addMember' | 'removeMember' | 'members' | 'ping'> {
+  keyv: Keyv;
+  claim(key: string, json: string, ttlMs: number | undefined): Promise<boolean>;
+  /** One batch of entries. Hand `next` back as `cursor` until there is none. */
+  page(prefix: string, cursor: string | undefined): Promise<{ entries: [key: string, json: string][]; next?: string }>;
+}
+
+export interface Backend {
+  /** Runs one operation, and rejects if it cannot finish soon. */
+  use<T>(operation: (connection: Connection) => Promise<T>): Promise<T>;
+  close(): Promise<void>;
+}
+
+/**
+ * Values are stored as bare JSON, and the database alone expires them. Keyv's own expiry reads and then deletes, which
+ * could remove a claim that another replica made in between.
+ */
+export function keyvOver(store: KeyvStoreAdapter, namespace?: string): Keyv {
+  return new Keyv({
+    store,
+    namespace,
+    useKeyPrefix: false,
+    throwOnErrors: true,
+    emitErrors: false,
+    serialize: ({ value }) => toJson(value),
+    deserialize: <T>(json: string) => ({ value: JSON.parse(json) as T }),
+  });
+}
+
+export function toJson(value: unknown): string {
+  return JSON.stringify(value) ?? 'null';
+}

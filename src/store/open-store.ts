@@ -1,0 +1,68 @@
+import type { Logger } from 'pino';
+import { toJson, type Backend, type Connection } from './backend.ts';
+import { StoreUnavailableError } from './errors.ts';
+import type { Store } from './store.ts';
+
+export interface StoreSettings {
+  dataDir: string;
+  /** A Redis URL. Without one the store is a SQLite file in `dataDir`. */
+  store?: string;
+}
+
+/** Rejects with a `StoreUnavailableError` when it is worth trying again, and else with an `UnusableStoreError`. */
+export async function openStore({ store, dataDir }: StoreSettings, log?: Logger): Promise<Store> {
+  return storeOver(
+    store === undefined
+      ? (await import('./sqlite.ts')).openSqlite(dataDir, log)
+      : await (await import('./redis.ts')).openRedis(store, log),
+  );
+}
+
+function storeOver(backend: Backend): Store {
+  async function use<T>(operation: (connection: Connection) => Promise<T>): Promise<T> {
+    try {
+      return await backend.use(operation);
+    } catch (error) {
+      if (error instanceof StoreUnavailableError) throw error;
+      // A parser's message would quote the stored value.
+      const reason = error instanceof SyntaxError ? 'a value is not JSON' : (error as Error).message;
+      throw new StoreUnavailableError(`The store failed: ${reason}`);
+    }
+  }
+
+  return {
+    get: <T>(key: string) => use(({ keyv }) => keyv.get<T>(key)),
+    set: async (key, value, ttlMs) => void (await use(({ keyv }) => keyv.set(key, value, lifetime(ttlMs)))),
+    delete: async (key) => void (await use(({ keyv }) => keyv.delete(key))),
+    claim: (key, ttlMs, value = true) => use((db) => db.claim(key, toJson(value), lifetime(ttlMs))),
+    increment: (key, ttlMs) => use((db) => db.increment(key, wholeMilliseconds(ttlMs))),
+    addMember: (key, member, ttlMs) => use((db) => db.addMember(key, member, lifetime(ttlMs))),
+    removeMember: (key, member) => use((db) => db.removeMember(key, member)),
+    members: (key) => use((db) => db.members(key)),
+    ping: () => use((db) => db.ping()),
+    close: () => backend.close(),
+
+    async *scan<T>(prefix: string) {
+      // Redis may name a key twice in one walk.
+      const seen = new Set<string>();
+      let cursor: string | undefined;
+      do {
+        const { entries, next } = await use((db) => db.page(prefix, cursor));
+        for (const [key, json] of entries) {
+          if (!seen.has(key)) yield [key, JSON.parse(json) as T] as [string, T];
+          seen.add(key);
+        }
+        cursor = next;
+      } while (cursor !== undefined);
+    },
+  };
+}
+
+function lifetime(ttlMs: number | undefined): number | undefined {
+  return ttlMs === undefined || ttlMs === Infinity ? undefined : wholeMilliseconds(ttlMs);
+}
+
+/** Never 0, which Keyv takes to mean for ever. */
+function wholeMilliseconds(ttlMs: number): number {
+  return ttlMs >= 1 ? Math.ceil(ttlMs) : 1;
+}
