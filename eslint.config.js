@@ -9,7 +9,7 @@ const layers = {
   config: { values: ['access', 'fhir'], types: [] },
   store: { values: [], types: ['config'] },
   upstream: { values: ['fhir'], types: ['config'] },
-  audit: { values: ['fhir'], types: ['config', 'store', 'upstream'] },
+  audit: { values: ['fhir', 'upstream'], types: ['config', 'store'] },
   proxy: { values: ['access', 'fhir'], types: ['audit', 'config', 'store', 'upstream'] },
   auth: { values: ['access', 'fhir'], types: ['audit', 'config', 'store', 'upstream'] },
   server: { values: ['access', 'audit', 'auth', 'config', 'fhir', 'proxy', 'store', 'upstream'], types: [] },

@@ -1,10 +1,10 @@
 import { z } from 'zod';
 import { baseUrl, connectionShape, refuseConflicts } from './connection-schema.ts';
+import { filePath } from './file-path.ts';
 
 const serverSchema = z
   .strictObject({
-    url: baseUrl.describe('The base URL of the FHIR server that stores the AuditEvents.'),
-    fhirVersion: z.enum(['R4', 'R4B', 'R5']).default('R4').describe("That server's FHIR version."),
+    url: baseUrl.describe('The base URL of the R4 or R4B server that stores the AuditEvents.'),
     references: z
       .enum(['logical', 'literal'])
       .default('logical')
@@ -14,7 +14,7 @@ const serverSchema = z
   .superRefine(refuseConflicts);
 
 export const auditSchema = z.strictObject({
-  file: z.string().min(1).optional().describe('The NDJSON file. Default: `audit.ndjson` in `dataDir`.'),
+  file: filePath.optional().describe('The NDJSON file. Default: `audit.ndjson` in `dataDir`.'),
   onFailure: z
     .enum(['refuse', 'continue'])
     .default('refuse')

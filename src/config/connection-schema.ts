@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { filePath } from './file-path.ts';
 
 const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
 const RESERVED_HEADER =
@@ -19,14 +20,12 @@ export const baseUrl = webUrl
   .refine((text) => !/\/metadata\/*$/.test(text), 'must be the base URL: remove /metadata from its end')
   .overwrite((text) => text.replace(/\/+$/, ''));
 
-const path = z.string().min(1);
-
 const tlsSchema = z.strictObject({
-  caFile: path
+  caFile: filePath
     .optional()
     .describe('A PEM file of the authorities to trust for this server, instead of the public ones.'),
-  certFile: path.optional().describe("A PEM file with the gateway's certificate chain, for mutual TLS."),
-  keyFile: path.optional().describe('A PEM file with the private key of that certificate.'),
+  certFile: filePath.optional().describe("A PEM file with the gateway's certificate chain, for mutual TLS."),
+  keyFile: filePath.optional().describe('A PEM file with the private key of that certificate.'),
   passphrase: z.string().min(1).optional().describe('The passphrase of an encrypted `keyFile`.'),
   serverName: z.string().min(1).optional().describe("The name in the server's certificate. Default: the URL's host."),
 });

@@ -1,0 +1,165 @@
+import type { JsonObject, Resource } from '../fhir/json.ts';
+import type { AuthEvent, FhirEvent } from './audit.ts';
+import type { AuditRecord } from './record.ts';
+
+export interface BalpOptions {
+  /** The gateway's public FHIR base. */
+  fhirBase: string;
+  references: 'logical' | 'literal';
+}
+
+interface Coding {
+  system: string;
+  code: string;
+}
+
+/** One of the RESTful patterns of IHE Basic Audit Log Patterns 1.1: its action, and the part that each agent plays. */
+interface Pattern {
+  profile?: string;
+  action: string;
+  client: Coding;
+  server: Coding;
+  user: Coding;
+}
+
+const BALP = 'https://profiles.ihe.net/ITI/BALP';
+const hl7 = (name: string, code: string): Coding => ({ system: `http://terminology.hl7.org/CodeSystem/${name}`, code });
+const dicom = (code: string): Coding => ({ system: 'http://dicom.nema.org/resources/ontology/DCM', code });
+
+const APPLICATION = dicom('110150');
+const DESTINATION = dicom('110152');
+const SOURCE = dicom('110153');
+const CUSTODIAN = hl7('provenance-participant-type', 'custodian');
+const RECIPIENT = hl7('v3-ParticipationType', 'IRCP');
+const INFORMANT = hl7('v3-ParticipationType', 'INF');
+const PERSON = hl7('audit-entity-type', '1');
+const SYSTEM_OBJECT = hl7('audit-entity-type', '2');
+
+const EXECUTE: Pattern = { action: 'E', client: SOURCE, server: DESTINATION, user: RECIPIENT };
+const QUERY: Pattern = { ...EXECUTE, profile: 'Query' };
+const READ: Pattern = { profile: 'Read', action: 'R', client: DESTINATION, server: SOURCE, user: RECIPIENT };
+const UPDATE: Pattern = { profile: 'Update', action: 'U', client: SOURCE, server: DESTINATION, user: INFORMANT };
+const PATTERNS: Record<string, Pattern | undefined> = {
+  read: READ,
+  vread: READ,
+  search: QUERY,
+  'search-type': QUERY,
+  'search-system': QUERY,
+  create: { ...UPDATE, profile: 'Create', action: 'C' },
+  update: UPDATE,
+  patch: UPDATE,
+  delete: { profile: 'Delete', action: 'D', client: APPLICATION, server: CUSTODIAN, user: INFORMANT },
+};
+
+const USER_AUTHENTICATION = dicom('110114');
+const SECURITY_ALERT = dicom('110113');
+const RECORDING_STARTED = dicom('110134');
+const SESSION_CODES: Record<string, Coding | undefined> = { login: dicom('110122'), logout: dicom('110123') };
+
+/** The patterns name one patient an event, so a record about several becomes several. */
+export function perPatient(record: AuditRecord): AuditRecord[] {
+  if (record.event === 'audit-resumed' || !record.patients?.length) return [record];
+  return record.patients.map((patient) => ({ ...record, patients: [patient] }));
+}
+
+/** An R4 AuditEvent. It claims a profile only for what the profiles describe: a RESTful interaction that succeeded. */
+export function toAuditEvent(record: AuditRecord, options: BalpOptions): Resource {
+  const gateway = { identifier: { system: 'urn:ietf:rfc:3986', value: options.fhirBase }, display: 'smart-gateway' };
+  const server = { who: gateway, requestor: false, network: { address: options.fhirBase, type: '5' } };
+  const common = {
+    resourceType: 'AuditEvent',
+    recorded: record.time,
+    source: { observer: gateway, type: [hl7('security-source-type', '6')] },
+  };
+  if (record.event === 'audit-resumed') {
+    const outcomeDesc = `${record.unrecorded} records were not written since ${record.since}`;
+    const what = { type: SECURITY_ALERT, subtype: [RECORDING_STARTED], action: 'E' };
+    return { ...common, ...what, outcome: '0', outcomeDesc, agent: [server] };
+  }
+
+  const pattern = (record.event === 'fhir' && PATTERNS[record.interaction ?? '']) || EXECUTE;
+  const outcome = outcomeOf(record);
+  const subject = record.event === 'fhir' ? subjectEntity(record, pattern, options) : scopeEntity(record);
+  const patient = record.patients?.[0];
+  const claimed = outcome === '0' && subject && record.address && pattern.profile;
+  const profile = claimed && `${BALP}/StructureDefinition/IHE.BasicAudit.${patient ? 'Patient' : ''}${claimed}`;
+  return {
+    ...common,
+    meta: profile ? { profile: [profile] } : undefined,
+    ...kindOf(record, options),
+    action: pattern.action,
+    outcome,
+    outcomeDesc: record.reason,
+    purposeOfEvent: record.breakGlass ? [{ coding: [hl7('v3-ActReason', 'BTG')], text: record.breakGlass }] : undefined,
+    agent: [
+      { type: { coding: [pattern.client] }, ...clientAgent(record, options) },
+      { type: { coding: [pattern.server] }, ...server },
+      record.user && { type: { coding: [pattern.user] }, ...userAgent(record, options) },
+    ].filter(Boolean),
+    entity: [
+      subject,
+      patient && { type: PERSON, role: hl7('object-role', '1'), what: referenceTo(`Patient/${patient}`, options) },
+      {
+        type: { system: `${BALP}/CodeSystem/BasicAuditEntityType`, code: 'XrequestId' },
+        what: { identifier: { value: record.requestId } },
+      },
+    ].filter(Boolean),
+  };
+}
+
+function outcomeOf(event: FhirEvent | AuthEvent): string {
+  const status = event.event === 'fhir' ? event.status : 200;
+  if (status >= 500) return '8';
+  return status >= 400 || event.verdict === 'deny' ? '4' : '0';
+}
+
+function kindOf(event: FhirEvent | AuthEvent, { fhirBase }: BalpOptions): JsonObject {
+  if (event.event !== 'fhir') {
+    const subtype = SESSION_CODES[event.event] ?? { system: `${fhirBase}/audit-event`, code: event.event };
+    return { type: USER_AUTHENTICATION, subtype: [subtype] };
+  }
+  const subtype = event.interaction && [{ system: 'http://hl7.org/fhir/restful-interaction', code: event.interaction }];
+  return { type: hl7('audit-event-type', 'rest'), subtype };
+}
+
+function clientAgent(event: FhirEvent | AuthEvent, { fhirBase }: BalpOptions): JsonObject {
+  const rule = event.event === 'fhir' && event.rule;
+  return {
+    who: event.client ? { identifier: { value: event.client } } : { display: 'unknown client' },
+    requestor: !event.user,
+    policy: rule ? [`${fhirBase}/policy#${encodeURIComponent(rule)}`] : undefined,
+    network: event.address && { address: event.address, type: '2' },
+  };
+}
+
+function userAgent({ user, fhirUser }: FhirEvent | AuthEvent, options: BalpOptions): JsonObject {
+  return {
+    who: fhirUser ? referenceTo(fhirUser, options) : { identifier: { value: user } },
+    altId: user,
+    requestor: true,
+  };
+}
+
+function subjectEntity(event: FhirEvent, pattern: Pattern, options: BalpOptions): JsonObject | undefined {
+  const { resourceType, resourceId, operation, parameters = [] } = event;
+  if (pattern === QUERY) {
+    // The profile asks for the request as it came, but search values are clinical content: only the names are given.
+    const query = `${resourceType ?? ''}?${parameters.join('&')}`;
+    const encoded = Buffer.from(query).toString('base64');
+    return { type: SYSTEM_OBJECT, role: hl7('object-role', '24'), description: query, query: encoded };
+  }
+  if (!resourceType || !resourceId) return operation ? { type: SYSTEM_OBJECT, description: operation } : undefined;
+  // A server that checks references would refuse one to a resource that is gone, or that was never there.
+  const exists = outcomeOf(event) === '0' && pattern.action !== 'D';
+  const what = referenceTo(`${resourceType}/${resourceId}`, exists ? options : { ...options, references: 'logical' });
+  return { type: SYSTEM_OBJECT, role: hl7('object-role', '4'), what, description: operation };
+}
+
+function scopeEntity({ scopes }: AuthEvent): JsonObject | undefined {
+  return scopes?.length ? { type: SYSTEM_OBJECT, description: scopes.join(' ') } : undefined;
+}
+
+function referenceTo(reference: string, { fhirBase, references }: BalpOptions): JsonObject {
+  if (references === 'literal') return { reference };
+  return { type: reference.split('/')[0], identifier: { system: fhirBase, value: reference } };
+}

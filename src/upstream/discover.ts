@@ -1,0 +1,147 @@
+import type { UpstreamSettings } from '../config/upstream-schema.ts';
+import type { Dialect } from '../fhir/dialect.ts';
+import type { Resource } from '../fhir/json.ts';
+import { loadModel } from '../fhir/load-model.ts';
+import type { FhirModel } from '../fhir/model.ts';
+import { advertisedBases } from './links.ts';
+import { probeHabits, type Probed } from './probe-habits.ts';
+import { Prober } from './prober.ts';
+import {
+  declaredParameters,
+  declaredResources,
+  declaredVersion,
+  fetchStatement,
+  minimalStatement,
+  noStatement,
+  resourceIn,
+  textsAt,
+  unsupportedVersion,
+} from './statement.ts';
+import type { Upstream } from './upstream.ts';
+
+export interface Habit<Value> {
+  value: Value;
+  source: 'config' | 'probe' | 'statement' | 'default';
+}
+
+type HabitName = Exclude<keyof UpstreamSettings['habits'], 'probe'>;
+export type Habits = { [Name in HabitName]: Habit<NonNullable<UpstreamSettings['habits'][Name]>> };
+
+export interface Discovery {
+  dialect: Dialect;
+  capabilityStatement: Resource;
+  /** Each habit with how it came to be known. It holds nothing of a patient. */
+  habits: Habits;
+  probed: Probed;
+  /** Whether a probe went unanswered, so that a habit may have been missed. */
+  incomplete: boolean;
+}
+
+const PROBE_BUDGET_MS = 5000;
+
+/**
+ * Rejects with an `UpstreamError` while the server cannot be reached, and with an `UnsupportedUpstreamError` when its
+ * version is unknown. Probes that fail leave the standard's defaults in place.
+ */
+export async function discoverUpstream(
+  upstream: Upstream,
+  settings: UpstreamSettings,
+  { probeBudgetMs = PROBE_BUDGET_MS } = {},
+): Promise<Discovery> {
+  const statement = await fetchStatement(upstream, settings.fhirVersion !== undefined);
+  const version = settings.fhirVersion ?? declaredVersion(statement);
+  if (!version) throw unsupportedVersion(statement);
+  const model = loadModel(version);
+
+  const { referenceStyle, referenceBase, probe } = settings.habits;
+  const named = [...settings.advertisedBases, ...(referenceBase ? [referenceBase] : [])];
+  const bases = orderBases(settings.url, [...named, ...advertisedBases(statement, [])]);
+  const prober = new Prober(upstream, model.mediaType, probeBudgetMs);
+  const probed = probe
+    ? await probeHabits(prober, { model, statement, bases, referenceStyle, referenceBase })
+    : { bases: [] };
+
+  const declared = declaredParameters(statement);
+  const habits = settleHabits(settings, probed, statement, declared, model);
+  const dialect: Dialect = {
+    model,
+    bases: orderBases(settings.url, [...bases, ...probed.bases]),
+    searchParameters: habits.searchParameters.value === 'declared' ? declared : new Map(),
+    patientParameter: habits.patientParameter.value === 'both' ? undefined : habits.patientParameter.value,
+    referenceStyle: habits.referenceStyle.value,
+    referenceBase: habits.referenceBase.value,
+    postSearch: habits.postSearch.value,
+    etags: habits.etags.value,
+  };
+  const capabilityStatement = statement ?? minimalStatement(model);
+  return { dialect, capabilityStatement, habits, probed, incomplete: prober.missedAnswers };
+}
+
+/** Resolves when a FHIR server answers at the base. It asks for the summary first: a whole statement runs to megabytes. */
+export async function pingUpstream(upstream: Upstream, { model }: Dialect): Promise<void> {
+  let status = 0;
+  for (const target of ['/metadata?_summary=true', '/metadata']) {
+    const answer = await upstream.fetch({ method: 'GET', target, headers: { accept: model.mediaType } });
+    status = answer.status;
+    if ([200, 404, 405, 501].includes(status) && resourceIn(answer)) return;
+  }
+  throw noStatement(status);
+}
+
+/** The dialled base first. Then the longest, so that a base is never cut short by another that it starts with. */
+function orderBases(dialled: string, others: readonly string[]): string[] {
+  const normalised = new URL(dialled).href.replace(/\/+$/, '');
+  return [...new Set([dialled, ...[normalised, ...others].sort((a, b) => b.length - a.length)])];
+}
+
+function settleHabits(
+  { habits: set, url }: UpstreamSettings,
+  probed: Probed,
+  statement: Resource | undefined,
+  declared: Dialect['searchParameters'],
+  model: FhirModel,
+): Habits {
+  const resources = [...declaredResources(statement).values()];
+  const unversioned =
+    resources.length > 0 && resources.every((entry) => textsAt(entry, 'versioning')[0] === 'no-version');
+  return {
+    searchParameters: settle(
+      set.searchParameters,
+      omitsWhatWorks(declared, probed) ? 'standard' : undefined,
+      declared.size > 0 ? 'declared' : 'standard',
+      'standard',
+    ),
+    patientParameter: settle(set.patientParameter, probed.patientParameter, soleParameter(declared, model), 'both'),
+    referenceStyle: settle(set.referenceStyle, probed.referenceStyle, undefined, 'typed'),
+    referenceBase: settle(set.referenceBase, probed.referenceBase, undefined, url),
+    postSearch: settle(set.postSearch, probed.postSearch, undefined, true),
+    etags: settle(set.etags, probed.etags, unversioned ? false : undefined, true),
+  };
+}
+
+function settle<Value>(
+  config: Value | undefined,
+  probe: Value | undefined,
+  statement: Value | undefined,
+  fallback: Value,
+): Habit<Value> {
+  if (config !== undefined) return { value: config, source: 'config' };
+  if (probe !== undefined) return { value: probe, source: 'probe' };
+  if (statement !== undefined) return { value: statement, source: 'statement' };
+  return { value: fallback, source: 'default' };
+}
+
+/** A statement that lists none of the parameters that were seen to work cannot be relied on for the rest. */
+function omitsWhatWorks(declared: Dialect['searchParameters'], { provenOn, patientParameter }: Probed): boolean {
+  const listed = provenOn && declared.get(provenOn);
+  const working = patientParameter === 'both' ? ['patient', 'subject'] : [patientParameter];
+  return !!listed && !working.some((name) => name && listed.has(name));
+}
+
+/** `patient` or `subject`, when the statement lists that one and never the other on the types that define both. */
+function soleParameter(declared: Dialect['searchParameters'], model: FhirModel): 'patient' | 'subject' | undefined {
+  const names = ['patient', 'subject'] as const;
+  const lists = [...declared].filter(([type]) => names.every((name) => model.searchParameters.get(type)?.has(name)));
+  const listed = names.filter((name) => lists.some(([, list]) => list.has(name)));
+  return listed.length === 1 ? listed[0] : undefined;
+}

@@ -1,0 +1,126 @@
+import type { Resource } from '../fhir/json.ts';
+import type { FhirModel } from '../fhir/model.ts';
+import { afterBase, isId } from '../fhir/reference.ts';
+import { advertisedBases, linkOf, pagingOf } from './links.ts';
+import {
+  referencesOf,
+  sampleAmong,
+  spellReference,
+  tryNarrowing,
+  works,
+  type ReferenceStyle,
+  type Sample,
+} from './narrowing.ts';
+import type { ProbeAnswer, Prober } from './prober.ts';
+import { declaredResources } from './statement.ts';
+
+/** What the probes showed. A key is undefined when they could not show it. */
+export interface Probed {
+  bases: string[];
+  paging?: 'offset' | 'cursor';
+  postSearch?: boolean;
+  etags?: boolean;
+  patientParameter?: 'both' | 'patient' | 'subject';
+  referenceStyle?: ReferenceStyle;
+  /** The base of the absolute references in its records, when it is known to be its own. */
+  referenceBase?: string;
+  /** The base of absolute references to patients that are not known to be its own. */
+  foreignBase?: string;
+  /** The type on which `patientParameter` was seen to filter real records. */
+  provenOn?: string;
+}
+
+export interface Known {
+  model: FhirModel;
+  statement: Resource | undefined;
+  bases: readonly string[];
+  referenceStyle: ReferenceStyle | undefined;
+  referenceBase: string | undefined;
+}
+
+/** Common types that define both `patient` and `subject` in every version. */
+const CLINICAL_TYPES = ['Observation', 'DiagnosticReport', 'Procedure'];
+const SAMPLE_SIZE = '5';
+
+export async function probeHabits(prober: Prober, known: Known): Promise<Probed> {
+  const declared = declaredResources(known.statement);
+  const types = CLINICAL_TYPES.filter((type) => declared.size === 0 || declared.has(type));
+  const listing = prober.search('Patient', { _count: '1' });
+  const [patients, postSearch, etags, records] = await Promise.all([
+    listing,
+    probePostSearch(prober),
+    listing.then((answer) => probeEtags(prober, answer)),
+    firstRecords(prober, types),
+  ]);
+
+  const bases = advertisedBases(undefined, [
+    ['Patient', patients.bundle],
+    [records.type, records.answer?.bundle],
+  ]);
+  const paging = pagingOf(linkOf(patients.bundle, 'next') ?? linkOf(records.answer?.bundle, 'next'));
+  const references = await probeReferences(prober, { ...known, bases: [...known.bases, ...bases] }, records);
+  return { bases, paging, postSearch, etags, ...references };
+}
+
+async function probePostSearch(prober: Prober): Promise<boolean | undefined> {
+  const query = { _id: prober.absentId, _count: '1' };
+  const [get, post] = await Promise.all([prober.search('Patient', query), prober.search('Patient', query, 'POST')]);
+  // Finding more than the GET did means that it answers the POST without reading the form.
+  if (post.bundle) return !get.bundle || post.matches.length <= get.matches.length;
+  return get.bundle && post.refused ? false : undefined;
+}
+
+async function probeEtags(prober: Prober, { matches }: ProbeAnswer): Promise<boolean | undefined> {
+  const id = matches[0]?.id;
+  const answer = id !== undefined && isId(id) ? await prober.read('Patient', id) : undefined;
+  return answer?.status === 200 ? answer.headers.etag !== undefined : undefined;
+}
+
+interface Records {
+  type: string;
+  answer?: ProbeAnswer;
+}
+
+async function firstRecords(prober: Prober, types: readonly string[]): Promise<Records> {
+  for (const type of types) {
+    const answer = await prober.search(type, { _count: SAMPLE_SIZE });
+    if (answer.matches.length > 0) return { type, answer };
+  }
+  return { type: types[0] ?? CLINICAL_TYPES[0]! };
+}
+
+async function probeReferences(prober: Prober, known: Known, { type, answer }: Records): Promise<Partial<Probed>> {
+  const subject = known.model.searchParameters.get(type)!.get('subject')!;
+  const records = answer?.matches ?? [];
+  const sample = sampleAmong(records, subject, known.bases);
+  const foreign = records
+    .flatMap((record) => referencesOf(record, subject))
+    .filter((reference) => afterBase(reference, known.bases) === undefined)
+    .map((reference) => /^(https?:\/\/[\x21-\x7e]+)\/Patient\/[^/]+/.exec(reference)?.[1]);
+  const found = await findSpelling(prober, known, type, sample);
+  return { ...found, referenceBase: sample?.base, foreignBase: foreign.find(Boolean) };
+}
+
+/** Tries each way of naming a patient, the standard's first, until `patient` or `subject` works with one. */
+async function findSpelling(prober: Prober, known: Known, type: string, sample?: Sample): Promise<Partial<Probed>> {
+  const referenceBase = known.referenceBase ?? sample?.base ?? known.bases[0]!;
+  const styles: ReferenceStyle[] = sample?.base ? ['typed', 'absolute', 'bare'] : ['typed', 'bare', 'absolute'];
+  for (const style of known.referenceStyle ? [known.referenceStyle] : styles) {
+    const spell = (id: string): string => spellReference(id, style, referenceBase);
+    const [patient, subject] = await Promise.all([
+      tryNarrowing(prober, { type, parameter: 'patient', spell }, sample),
+      tryNarrowing(prober, { type, parameter: 'subject', spell }, sample),
+    ]);
+    if (!works(patient) && !works(subject)) {
+      if (patient === 'unknown' || subject === 'unknown') return {};
+      continue;
+    }
+    const proof = { referenceStyle: style, provenOn: sample && type };
+    // An empty server that takes the standard's spelling may yet ignore it, so that shows nothing.
+    if (works(patient) && works(subject))
+      return sample || style !== 'typed' ? { ...proof, patientParameter: 'both' } : {};
+    if (patient === 'unknown' || subject === 'unknown') return { referenceStyle: style };
+    return { ...proof, patientParameter: works(patient) ? 'patient' : 'subject' };
+  }
+  return {};
+}

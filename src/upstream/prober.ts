@@ -1,0 +1,60 @@
+import { randomUUID } from 'node:crypto';
+import { isResource, valuesAt, type Resource } from '../fhir/json.ts';
+import { resourceIn } from './statement.ts';
+import type { Upstream, UpstreamRequest, UpstreamResponse } from './upstream.ts';
+
+export interface ProbeAnswer {
+  /** The server understood the request and said no, which is not the same as failing or being slow. */
+  refused: boolean;
+  /** Absent unless the search succeeded. */
+  bundle?: Resource;
+  matches: Resource[];
+}
+
+const REFUSALS = new Set([400, 404, 405, 415, 422, 501]);
+
+/** Read-only requests that share one deadline and never reject: one that fails or is late just shows nothing. */
+export class Prober {
+  /** An id that no resource has. */
+  readonly absentId = randomUUID();
+  /** Whether some request got no answer, so that what was concluded may be incomplete. */
+  missedAnswers = false;
+  readonly #upstream: Upstream;
+  readonly #headers: Record<string, string>;
+  readonly #endsAt: number;
+
+  constructor(upstream: Upstream, mediaType: string, budgetMs: number) {
+    this.#upstream = upstream;
+    this.#headers = { accept: mediaType, prefer: 'handling=strict', 'cache-control': 'no-cache' };
+    this.#endsAt = performance.now() + budgetMs;
+  }
+
+  async search(type: string, query: Record<string, string>, method: 'GET' | 'POST' = 'GET'): Promise<ProbeAnswer> {
+    const text = new URLSearchParams(query).toString();
+    const form = { ...this.#headers, 'content-type': 'application/x-www-form-urlencoded' };
+    const answer = await this.#ask(
+      method === 'GET'
+        ? { method, target: `/${type}?${text}`, headers: this.#headers }
+        : { method, target: `/${type}/_search`, headers: form, body: text },
+    );
+    const resource = answer?.status === 200 ? resourceIn(answer) : undefined;
+    const bundle = resource?.resourceType === 'Bundle' ? resource : undefined;
+    const found = valuesAt(bundle, ['entry', 'resource']).filter(isResource);
+    const matches = found.filter(({ resourceType }) => resourceType === type);
+    return { refused: REFUSALS.has(answer?.status ?? 0), bundle, matches };
+  }
+
+  read(type: string, id: string): Promise<UpstreamResponse<Buffer> | undefined> {
+    return this.#ask({ method: 'GET', target: `/${type}/${id}`, headers: this.#headers });
+  }
+
+  async #ask(request: UpstreamRequest): Promise<UpstreamResponse<Buffer> | undefined> {
+    const left = this.#endsAt - performance.now();
+    let timer: NodeJS.Timeout | undefined;
+    const late = new Promise<undefined>((resolve) => (timer = setTimeout(() => resolve(undefined), Math.max(left, 0))));
+    const answer = await (left > 0 ? Promise.race([this.#upstream.fetch(request).catch(() => undefined), late]) : late);
+    clearTimeout(timer);
+    if (!answer) this.missedAnswers = true;
+    return answer;
+  }
+}

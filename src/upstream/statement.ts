@@ -1,0 +1,112 @@
+import { isResource, valuesAt, type Resource } from '../fhir/json.ts';
+import type { FhirModel, FhirVersion } from '../fhir/model.ts';
+import { UnsupportedUpstreamError, UpstreamError } from './errors.ts';
+import type { Upstream, UpstreamResponse } from './upstream.ts';
+
+const RELEASES: Record<string, FhirVersion | undefined> = {
+  '1.0': 'DSTU2',
+  '3.0': 'STU3',
+  '4.0': 'R4',
+  '4.3': 'R4B',
+  '5.0': 'R5',
+};
+
+/** The version is not known yet, and old servers each insist on their own way of being asked for JSON. */
+const WAYS_TO_ASK = [
+  { target: '/metadata', accept: 'application/fhir+json, application/json+fhir;q=0.9, application/json;q=0.8' },
+  { target: '/metadata', accept: 'application/json+fhir' },
+  { target: '/metadata?_format=json', accept: 'application/json' },
+];
+const NO_SUCH_ROUTE = new Set([400, 404, 405, 501]);
+
+export function resourceIn({ body }: UpstreamResponse<Buffer>): Resource | undefined {
+  try {
+    const value: unknown = JSON.parse(body.toString().replace(/^\uFEFF/, ''));
+    return isResource(value) ? value : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+export function textsAt(root: unknown, ...path: string[]): string[] {
+  return valuesAt(root, path).filter((value) => typeof value === 'string');
+}
+
+/** The CapabilityStatement, or DSTU2's Conformance. Undefined when it is `optional` and the server has none. */
+export async function fetchStatement(upstream: Upstream, optional: boolean): Promise<Resource | undefined> {
+  let status = 0;
+  for (const { target, accept } of WAYS_TO_ASK) {
+    const answer = await upstream.fetch({ method: 'GET', target, headers: { accept } });
+    const resource = resourceIn(answer);
+    status = answer.status;
+    if (status === 200 && /^(CapabilityStatement|Conformance)$/.test(resource?.resourceType ?? '')) return resource;
+    // A container that is still deploying says 404 too, but not in FHIR.
+    if (optional && resource && NO_SUCH_ROUTE.has(status)) return undefined;
+    if (![200, 400, 406, 415].includes(status)) break;
+  }
+  throw noStatement(status);
+}
+
+export function noStatement(status: number): UpstreamError {
+  let advice = 'upstream.url must be the FHIR base, which often ends in /fhir';
+  if (status === 401 || status === 403) advice = 'it wants credentials, in upstream.basic, oauth or headers';
+  else if (status >= 300 && status < 400) advice = 'redirects are not followed, so put the final URL in upstream.url';
+  else if (status >= 500) advice = 'it is failing, or still starting';
+  return new UpstreamError(
+    'broken',
+    `The FHIR server answered /metadata with ${status} and no JSON statement: ${advice}`,
+  );
+}
+
+/** The version that the statement declares, if it is one that the gateway has tables for. */
+export function declaredVersion(statement: Resource | undefined): FhirVersion | undefined {
+  const [release = ''] = /^\d+\.\d+/.exec(textsAt(statement, 'fhirVersion')[0] ?? '') ?? [];
+  return RELEASES[release];
+}
+
+export function unsupportedVersion(statement: Resource | undefined): UnsupportedUpstreamError {
+  const [version] = textsAt(statement, 'fhirVersion');
+  const known = Object.entries(RELEASES).map(([release, name]) => `${name} (${release})`);
+  return new UnsupportedUpstreamError(
+    `The FHIR server declares ${version ? `FHIR version ${JSON.stringify(version.slice(0, 40))}` : 'no FHIR version'}. ` +
+      `The gateway supports ${known.join(', ')}. If the server really speaks one of them, name it in upstream.fhirVersion.`,
+  );
+}
+
+/** Stands in for a statement that the server lacks. It claims no more than the configuration said. */
+export function minimalStatement({ version, mediaType }: FhirModel): Resource {
+  const release = Object.keys(RELEASES).find((key) => RELEASES[key] === version);
+  const patch = { DSTU2: 2, STU3: 2, R4: 1, R4B: 0, R5: 0 }[version];
+  return {
+    resourceType: version === 'DSTU2' ? 'Conformance' : 'CapabilityStatement',
+    status: 'active',
+    date: new Date().toISOString(),
+    kind: 'instance',
+    fhirVersion: `${release}.${patch}`,
+    ...((version === 'DSTU2' || version === 'STU3') && { acceptUnknown: 'no' }),
+    format: [mediaType],
+    rest: [{ mode: 'server' }],
+  };
+}
+
+function serverPart(statement: Resource | undefined): unknown[] {
+  return valuesAt(statement, ['rest']).filter((rest) => !textsAt(rest, 'mode').includes('client'));
+}
+
+/** The `rest.resource` entries of the server, by type. */
+export function declaredResources(statement: Resource | undefined): Map<string, unknown> {
+  const resources = serverPart(statement).flatMap((rest) => valuesAt(rest, ['resource']));
+  return new Map(resources.flatMap((resource) => textsAt(resource, 'type').map((type) => [type, resource] as const)));
+}
+
+/** For each type that lists parameters of its own: those, and the ones declared once for all types. */
+export function declaredParameters(statement: Resource | undefined): Map<string, Set<string>> {
+  // Every FHIR server must support `_id`, and many do not trouble to say so.
+  const common = ['_id', ...serverPart(statement).flatMap((rest) => textsAt(rest, 'searchParam', 'name'))];
+  const parameters = new Map<string, Set<string>>();
+  for (const [type, resource] of declaredResources(statement)) {
+    const own = textsAt(resource, 'searchParam', 'name');
+    if (own.some((name) => !name.startsWith('_'))) parameters.set(type, new Set([...own, ...common]));
+  }
+  return parameters;
+}
