@@ -6,14 +6,31 @@ import { delimiter, join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 
+const run = promisify(execFile);
 const project = fileURLToPath(new URL('hapi', import.meta.url));
 const cache = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'smart-gateway');
 
 /** Builds the Maven project once for each state of its sources, outside the checkout, and returns the class path. */
 export async function hapiClassPath(): Promise<string> {
-  const built = join(cache, `hapi-${sourceHash()}`);
+  const built = buildFolder();
   if (!existsSync(built)) await build(built);
   return [join(built, 'upstream.jar'), join(built, 'dependency', '*')].join(delimiter);
+}
+
+/** The JSON that Definitions.java writes for a FHIR version. It is kept beside the build. */
+export async function hapiDefinitions(version: string): Promise<string> {
+  const classPath = await hapiClassPath();
+  const file = join(buildFolder(), `definitions-${version}.json`);
+  if (!existsSync(file)) {
+    const draft = `${file}.${process.pid}`;
+    await run('java', ['-XX:TieredStopAtLevel=1', '-cp', classPath, 'upstream.Definitions', version, draft]);
+    renameSync(draft, file);
+  }
+  return readFileSync(file, 'utf8');
+}
+
+function buildFolder(): string {
+  return join(cache, `hapi-${sourceHash()}`);
 }
 
 function sourceHash(): string {
@@ -36,7 +53,7 @@ async function build(destination: string): Promise<void> {
   try {
     cpSync(join(project, 'pom.xml'), join(scratch, 'pom.xml'));
     cpSync(join(project, 'src'), join(scratch, 'src'), { recursive: true });
-    await promisify(execFile)('mvn', ['--batch-mode', '--quiet', 'package'], { cwd: scratch, maxBuffer: 2 ** 26 });
+    await run('mvn', ['--batch-mode', '--quiet', 'package'], { cwd: scratch, maxBuffer: 2 ** 26 });
     renameSync(join(scratch, 'target'), destination);
   } catch (error) {
     // Another process may have finished the same build first.
