@@ -66,6 +66,12 @@ const providerSchema = z.strictObject({
     .enum(USER_TYPES)
     .optional()
     .describe('The resource type to assume when the `fhirUser` claim is a bare id.'),
+  reuseSession: z
+    .boolean()
+    .default(false)
+    .describe(
+      "Accept the provider's existing session instead of asking it to log the user in again. Not for shared computers.",
+    ),
   realm,
 });
 

@@ -1,0 +1,44 @@
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import { readCookie, writeCookie } from '../http/cookies.ts';
+import type { Identity } from '../identity.ts';
+import { PATHS } from '../paths.ts';
+import { digest, newSecret } from '../secrets.ts';
+import type { AuthContext } from '../services.ts';
+
+/** A login to the connected apps page. No authorization ever reads it. */
+export interface Session {
+  identity: Identity;
+  csrf: string;
+}
+
+const keyOf = (cookie: string | undefined): string => `session:${digest(cookie ?? '')}`;
+
+export async function beginSession(
+  { store, registry, publicUrl }: AuthContext,
+  reply: FastifyReply,
+  identity: Identity,
+): Promise<FastifyReply> {
+  const cookie = newSecret();
+  const session: Session = { identity, csrf: newSecret() };
+  await store.set(keyOf(cookie), session, registry.settings.lifetimes.session * 1000);
+  writeCookie(publicUrl, reply, 'session', cookie);
+  return reply.redirect(publicUrl + PATHS.apps, 303);
+}
+
+export async function findSession(
+  { store, registry, publicUrl }: AuthContext,
+  request: FastifyRequest,
+): Promise<Session | undefined> {
+  const session = await store.get<Session>(keyOf(readCookie(publicUrl, request, 'session')));
+  const identity = session && registry.current(session.identity);
+  return session && identity && { ...session, identity };
+}
+
+export async function endSession(
+  { store, publicUrl }: AuthContext,
+  request: FastifyRequest,
+  reply: FastifyReply,
+): Promise<void> {
+  await store.delete(keyOf(readCookie(publicUrl, request, 'session')));
+  writeCookie(publicUrl, reply, 'session');
+}

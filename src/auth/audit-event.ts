@@ -1,0 +1,24 @@
+import type { FastifyRequest } from 'fastify';
+import type { AuthEvent } from '../audit/audit.ts';
+import type { Authorization } from './tokens/authorizations.ts';
+
+/** Where an audited action came from. */
+export type Cause = Pick<AuthEvent, 'requestId' | 'address'>;
+
+export function causeOf(request: FastifyRequest): Cause {
+  return { requestId: request.id, address: request.ip };
+}
+
+/** The audit fields that describe an authorization, or as much of one as is known so far. */
+export function describe(known: Partial<Authorization> | undefined): Partial<AuthEvent> {
+  const { id, clientId, identity, scopes, context, breakGlass } = known ?? {};
+  return {
+    grant: id,
+    client: clientId,
+    user: identity?.user.id,
+    fhirUser: identity?.user.fhirUser,
+    patients: context?.patient === undefined ? undefined : [context.patient],
+    scopes,
+    breakGlass: breakGlass && breakGlass.expiresAt > Date.now() ? breakGlass.reason : undefined,
+  };
+}

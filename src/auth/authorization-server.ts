@@ -1,0 +1,92 @@
+import cookie from '@fastify/cookie';
+import type { FastifyInstance, FastifyPluginAsync } from 'fastify';
+import { parseScope } from '../access/scopes.ts';
+import type { AuthSettings } from '../config/auth-schema.ts';
+import { discoveryRoutes } from './discovery/routes.ts';
+import { readBodiesAsText } from './http/form.ts';
+import { ehrRoutes } from './launch/routes.ts';
+import { Engine } from './oidc/engine.ts';
+import { pageRoutes } from './pages/routes.ts';
+import { Registry } from './registry.ts';
+import { isResourceScope } from './scopes.ts';
+import type { AuthContext, AuthServices } from './services.ts';
+import { Authorizations } from './tokens/authorizations.ts';
+import { createLookup, type TokenLookup } from './tokens/lookup.ts';
+import { revokeRemoved } from './tokens/removals.ts';
+import { tokenRoutes } from './tokens/routes.ts';
+
+export interface AuthorizationServer {
+  /** To be registered under the path of `publicUrl`. */
+  routes: FastifyPluginAsync;
+  lookup: TokenLookup;
+  allowsOrigin(origin: string): boolean;
+  /** Takes effect at once. The promise is for the tokens of removed clients and users to be ended for good. */
+  update(settings: AuthSettings): Promise<void>;
+  close(): Promise<void>;
+}
+
+const SWEEP_RETRY_MS = 10_000;
+
+function warnOfDeadScopes({ registry, dialect: { model }, log }: AuthContext): void {
+  for (const { id, scopes } of registry.settings.clients) {
+    for (const scope of scopes.filter((text) => isResourceScope(text) && !parseScope(text, model))) {
+      log.warn(
+        { client: id, scope },
+        `A registered scope cannot be enforced on FHIR ${model.version}, and is never granted`,
+      );
+    }
+  }
+}
+
+export async function createAuthorizationServer({ settings, ...services }: AuthServices): Promise<AuthorizationServer> {
+  const registry = new Registry(settings);
+  const authorizations = new Authorizations(services.store, services.audit, () => registry.settings.lifetimes);
+  const parts = { ...services, registry, authorizations };
+  const context: AuthContext = { ...parts, engine: new Engine(parts) };
+
+  let sweeping = Promise.resolve();
+  let retry: NodeJS.Timeout | undefined;
+  function sweep(): Promise<void> {
+    sweeping = sweeping
+      .then(() => revokeRemoved(context))
+      .catch((error: unknown) => {
+        context.log.warn({ err: error }, 'The tokens of removed clients and users are refused, but not yet erased');
+        clearTimeout(retry);
+        retry = setTimeout(() => void sweep(), SWEEP_RETRY_MS).unref();
+      });
+    return sweeping;
+  }
+
+  warnOfDeadScopes(context);
+  await sweep();
+
+  return {
+    async routes(app) {
+      readBodiesAsText(app);
+      // Each group has its own hooks and its own way to report an error.
+      const group = (
+        add: (scope: FastifyInstance, context: AuthContext) => void,
+        withCookies = false,
+      ): PromiseLike<unknown> =>
+        app.register(async (scope) => {
+          if (withCookies) await scope.register(cookie);
+          add(scope, context);
+        });
+      await group(discoveryRoutes);
+      await group(ehrRoutes);
+      await group(tokenRoutes);
+      await group(pageRoutes, true);
+    },
+    lookup: createLookup(context),
+    allowsOrigin: (origin) => registry.allowsOrigin(origin),
+    update(next) {
+      registry.replace(next);
+      warnOfDeadScopes(context);
+      return sweep();
+    },
+    async close() {
+      await sweeping;
+      clearTimeout(retry);
+    },
+  };
+}

@@ -1,0 +1,35 @@
+import type { FastifyReply } from 'fastify';
+import { beginSession } from '../apps/session.ts';
+import { leaveFor } from '../pages/render.ts';
+import type { AuthContext } from '../services.ts';
+import { endInteraction, interactionUrl, saveInteraction, type Visit } from './interaction.ts';
+import { nextStep } from './next-step.ts';
+import { approve, refuse } from './outcome.ts';
+
+export async function finish(context: AuthContext, visit: Visit, scopes: readonly string[]): Promise<FastifyReply> {
+  await endInteraction(context, visit);
+  return leaveFor(context, visit, await approve(context, visit.request, visit.interaction, scopes));
+}
+
+export async function abandon(
+  context: AuthContext,
+  visit: Visit,
+  reason: string,
+  description: string,
+): Promise<FastifyReply> {
+  await endInteraction(context, visit);
+  return leaveFor(context, visit, await refuse(context, visit.request, visit.interaction, reason, description));
+}
+
+/** After a step is done: on to the next page, or back to the app. */
+export async function advance(context: AuthContext, visit: Visit): Promise<FastifyReply> {
+  const { interaction } = visit;
+  if (!interaction.app && interaction.identity) {
+    await endInteraction(context, visit);
+    return beginSession(context, visit.reply, interaction.identity);
+  }
+  const step = await nextStep(context, interaction);
+  if (step.page === undefined) return finish(context, visit, step.scopes);
+  await saveInteraction(context, visit);
+  return visit.reply.redirect(interactionUrl(context, visit.handle), 303);
+}

@@ -1,0 +1,42 @@
+import type { FastifyReply } from 'fastify';
+import { isId } from '../../fhir/reference.ts';
+import { renderStep } from '../pages/render.ts';
+import type { AuthContext } from '../services.ts';
+import { advance } from './advance.ts';
+import type { Page } from './interaction-endpoint.ts';
+import { partiesOf, type Visit } from './interaction.ts';
+import { encounterLabel } from './labels.ts';
+
+async function show(
+  context: AuthContext,
+  visit: Visit,
+  { page, problem }: { page?: string; problem?: string } = {},
+): Promise<FastifyReply> {
+  const { who } = partiesOf(context, visit.interaction);
+  const { patient = '' } = visit.interaction.context;
+  const { resources, next } = await context.directory.searchEncounters(who, patient, { page });
+  const data = { title: 'Choose a visit', choices: resources.map(encounterLabel), page, next, problem };
+  return renderStep(context, visit, 'encounter', data, problem === undefined ? 200 : 403);
+}
+
+export const encounterPicker: Page = {
+  show,
+  async submit(context, visit, form) {
+    const { interaction } = visit;
+    const encounter = form.get('encounter');
+    if (encounter !== null) {
+      const { who } = partiesOf(context, interaction);
+      if (
+        !isId(encounter) ||
+        !(await context.directory.hasEncounter(who, interaction.context.patient ?? '', encounter))
+      ) {
+        return show(context, visit, { problem: "That is not one of this patient's visits." });
+      }
+      interaction.context.encounter = encounter;
+    } else if (form.get('action') !== 'skip') {
+      return show(context, visit, { page: form.get('page') || undefined });
+    }
+    interaction.encounterSettled = true;
+    return advance(context, visit);
+  },
+};

@@ -1,0 +1,40 @@
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import { consentPage } from '../consent/consent-page.ts';
+import { queryOf } from '../http/form.ts';
+import { loginPage } from '../login/login-page.ts';
+import { checkedForm } from '../pages/csrf.ts';
+import type { AuthContext } from '../services.ts';
+import { abandon, finish } from './advance.ts';
+import { encounterPicker } from './encounter-picker.ts';
+import { interactionUrl, resumeInteraction, type Visit } from './interaction.ts';
+import { nextStep } from './next-step.ts';
+import { patientPicker } from './patient-picker.ts';
+
+export interface Page {
+  show(context: AuthContext, visit: Visit): Promise<FastifyReply> | FastifyReply;
+  submit(context: AuthContext, visit: Visit, form: URLSearchParams): Promise<FastifyReply>;
+}
+
+const PAGES = { login: loginPage, patient: patientPicker, encounter: encounterPicker, consent: consentPage };
+
+/** One URL serves every step. The stored state alone says which, so that no step can be skipped. */
+export async function interactionEndpoint(
+  context: AuthContext,
+  request: FastifyRequest,
+  reply: FastifyReply,
+): Promise<FastifyReply> {
+  const visit = await resumeInteraction(context, request, reply, queryOf(request).get('id') ?? '');
+  const form = request.method === 'POST' ? checkedForm(context, request, visit.interaction.csrf) : undefined;
+  if (form?.get('action') === 'cancel') return abandon(context, visit, 'refused-by-user', 'The user refused.');
+
+  const step = await nextStep(context, visit.interaction);
+  // Consent was remembered in another window while this page was open. An answer given here still counts.
+  if (step.page === undefined) {
+    return form?.get('step') === 'consent'
+      ? consentPage.submit(context, visit, form)
+      : finish(context, visit, step.scopes);
+  }
+  if (!form) return PAGES[step.page].show(context, visit);
+  if (form.get('step') !== step.page) return reply.redirect(interactionUrl(context, visit.handle), 303);
+  return PAGES[step.page].submit(context, visit, form);
+}

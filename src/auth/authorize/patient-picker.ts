@@ -1,0 +1,89 @@
+import type { FastifyReply } from 'fastify';
+import { isId } from '../../fhir/reference.ts';
+import { causeOf, describe } from '../audit-event.ts';
+import { renderStep } from '../pages/render.ts';
+import type { AuthContext } from '../services.ts';
+import { advance } from './advance.ts';
+import { breakGlass, breakGlassOffer, reasonIn } from './break-glass.ts';
+import type { Page } from './interaction-endpoint.ts';
+import { partiesOf, type Visit } from './interaction.ts';
+import { patientLabel } from './labels.ts';
+
+const LONGEST_SEARCH = 100;
+
+interface View {
+  name?: string;
+  page?: string;
+  problem?: string;
+  status?: number;
+}
+
+async function show(
+  context: AuthContext,
+  visit: Visit,
+  { name, page, problem, status }: View = {},
+): Promise<FastifyReply> {
+  const { who } = partiesOf(context, visit.interaction);
+  const { resources, next } = await context.directory.searchPatients(who, { name, page });
+  const emergency = breakGlassOffer(context.directory, who);
+  const data = {
+    title: 'Choose a patient',
+    choices: resources.map(patientLabel),
+    name,
+    page,
+    next,
+    emergency,
+    problem,
+  };
+  return renderStep(context, visit, 'patient', data, status);
+}
+
+/** The id comes from a form, so it is checked as if the list had never been shown. */
+async function choose(context: AuthContext, visit: Visit, patient: string, reason?: string): Promise<FastifyReply> {
+  const { directory, audit } = context;
+  const { interaction, request } = visit;
+  const { who } = partiesOf(context, interaction);
+  const glass = reason === undefined ? undefined : breakGlass(directory, who, patient, reason);
+  const mayAsk = isId(patient) && (reason === undefined || glass !== undefined);
+  const found = mayAsk && (await directory.patient(who, patient, { breakGlass: glass !== undefined })) !== undefined;
+
+  const known = {
+    ...interaction,
+    clientId: who.clientId,
+    context: isId(patient) ? { patient } : {},
+    breakGlass: glass,
+  };
+  const outcome = found
+    ? ({ verdict: 'allow' } as const)
+    : ({ verdict: 'deny', reason: 'patient-out-of-reach' } as const);
+  await audit.record({ ...describe(known), ...causeOf(request), event: 'launch', ...outcome });
+  if (!found)
+    return show(context, visit, {
+      problem: 'There is no such patient, or you may not open their record.',
+      status: 403,
+    });
+
+  interaction.context = { patient };
+  interaction.breakGlass = glass;
+  return advance(context, visit);
+}
+
+export const patientPicker: Page = {
+  show,
+  submit(context, visit, form) {
+    const patient = form.get('patient')?.trim();
+    if (form.get('action') === 'break-glass') {
+      const reason = reasonIn(form);
+      if (!patient || reason === undefined) {
+        return show(context, visit, {
+          problem: "Emergency access needs the patient's ID and your reason.",
+          status: 400,
+        });
+      }
+      return choose(context, visit, patient, reason);
+    }
+    if (patient !== undefined) return choose(context, visit, patient);
+    const name = form.get('name')?.trim().slice(0, LONGEST_SEARCH);
+    return show(context, visit, { name: name || undefined, page: form.get('page') || undefined });
+  },
+};

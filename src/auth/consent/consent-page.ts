@@ -1,0 +1,92 @@
+import type { FastifyReply } from 'fastify';
+import { advance, finish } from '../authorize/advance.ts';
+import { breakGlass, breakGlassOffer, isBroken, reasonIn } from '../authorize/break-glass.ts';
+import type { Page } from '../authorize/interaction-endpoint.ts';
+import { partiesOf, type Visit } from '../authorize/interaction.ts';
+import { patientLabel } from '../authorize/labels.ts';
+import { offeredScopes } from '../authorize/next-step.ts';
+import { onlyPatientOf } from '../login/logged-in.ts';
+import { renderStep } from '../pages/render.ts';
+import { isFhirUserScope, isResourceScope } from '../scopes.ts';
+import type { AuthContext } from '../services.ts';
+import { applyAnswers, choicesFor } from './choices.ts';
+import { forgetConsent, rememberConsent } from './remembered.ts';
+
+const EXPLAINED = /^(openid|fhirUser|profile|launch(\/.*)?|o(ff|n)line_access)$/;
+
+function wasPicked({ interaction: { ehr, identity, context } }: Visit): boolean {
+  return (
+    ehr === undefined &&
+    context.patient !== undefined &&
+    identity !== undefined &&
+    onlyPatientOf(identity) === undefined
+  );
+}
+
+async function show(context: AuthContext, visit: Visit, problem?: string): Promise<FastifyReply> {
+  const { directory, policies } = context;
+  const { interaction } = visit;
+  const { who, client, identity } = partiesOf(context, interaction);
+  const { patient: id } = interaction.context;
+  const broken = isBroken(interaction.breakGlass);
+  const record = id === undefined ? undefined : await directory.patient(who, id, { breakGlass: broken });
+  const offered = offeredScopes(interaction);
+  const choices = choicesFor(offered, policies.active);
+  const own = identity.user.fhirUser === `Patient/${id}`;
+
+  const sections = [
+    { heading: own ? 'In your record' : "In this patient's record", level: 'patient' },
+    { heading: 'In every record that you can open', level: 'user' },
+  ].map(({ heading, level }) => ({
+    heading,
+    choices: choices.filter((choice) => choice.level === level),
+    wildcard: offered.some((scope) => scope.startsWith(`${level}/*`)),
+  }));
+  const data = {
+    title: `Allow ${client.name}?`,
+    patient: id === undefined ? undefined : patientLabel(record ?? { resourceType: 'Patient', id }),
+    canChangePatient: wasPicked(visit),
+    sections: sections.filter((section) => section.choices.length > 0),
+    learnsIdentity: offered.some((scope) => scope === 'openid' || isFhirUserScope(scope)),
+    offline: offered.includes('offline_access'),
+    online: offered.includes('online_access'),
+    others: offered.filter((scope) => !isResourceScope(scope) && !EXPLAINED.test(scope)),
+    broken,
+    emergency: id === undefined || broken ? undefined : breakGlassOffer(directory, who),
+    problem,
+  };
+  return renderStep(context, visit, 'consent', data, problem === undefined ? 200 : 400);
+}
+
+async function allow(context: AuthContext, visit: Visit, form: URLSearchParams): Promise<FastifyReply> {
+  const { interaction } = visit;
+  const { who, client, identity } = partiesOf(context, interaction);
+  const { patient } = interaction.context;
+  if ((form.get('patient') ?? undefined) !== patient)
+    return show(context, visit, 'The patient was changed in another window. Check and answer again.');
+
+  const reason = reasonIn(form);
+  if (reason !== undefined && !isBroken(interaction.breakGlass)) {
+    interaction.breakGlass = patient === undefined ? undefined : breakGlass(context.directory, who, patient, reason);
+    if (!interaction.breakGlass) return show(context, visit, 'Emergency access is not open to you.');
+  }
+
+  const offered = offeredScopes(interaction);
+  const answers = { kept: new Set(form.getAll('allow')), categories: new Set(form.getAll('category')) };
+  const granted = applyAnswers(offered, answers, context.policies.active);
+  // An older answer must not outlive a newer one.
+  if (form.has('remember')) await rememberConsent(context, { clientId: client.id, identity, offered, granted });
+  else await forgetConsent(context.store, identity, client.id);
+  return finish(context, visit, granted);
+}
+
+export const consentPage: Page = {
+  show,
+  submit(context, visit, form) {
+    const action = form.get('action');
+    if (action === 'allow') return allow(context, visit, form);
+    if (action !== 'change-patient' || !wasPicked(visit)) return show(context, visit);
+    Object.assign(visit.interaction, { context: {}, encounterSettled: false, breakGlass: undefined });
+    return advance(context, visit);
+  },
+};

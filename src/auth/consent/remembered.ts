@@ -1,0 +1,58 @@
+import { grantableScopes } from '../../access/scopes.ts';
+import type { Store } from '../../store/store.ts';
+import { type Account, type Identity, subjectOf } from '../identity.ts';
+import type { AuthContext } from '../services.ts';
+
+export interface RememberedConsent {
+  clientId: string;
+  identity: Identity;
+  /** What the user was asked, and what they allowed of it. */
+  offered: string[];
+  granted: string[];
+}
+
+const PREFIX = 'consent:';
+const keyOf = (account: Account, clientId: string): string => `${PREFIX}${subjectOf(account)}:${clientId}`;
+const indexOf = (account: Account): string => `consents-of:${subjectOf(account)}`;
+
+export async function rememberConsent({ store, registry }: AuthContext, consent: RememberedConsent): Promise<void> {
+  const ttlMs = registry.settings.lifetimes.consent * 1000;
+  await store.addMember(indexOf(consent.identity), consent.clientId, ttlMs);
+  await store.set(keyOf(consent.identity, consent.clientId), consent, ttlMs);
+}
+
+/** The earlier answer applied to this request. Undefined if the app now asks for anything that the user was not asked. */
+export async function recallConsent(
+  { store, dialect }: AuthContext,
+  account: Account,
+  clientId: string,
+  offered: string[],
+): Promise<string[] | undefined> {
+  const consent = await store.get<RememberedConsent>(keyOf(account, clientId));
+  if (!consent) return undefined;
+  const asked = grantableScopes(offered, consent.offered, dialect.model);
+  if (!offered.every((scope) => asked.includes(scope))) return undefined;
+  const granted = grantableScopes(offered, consent.granted, dialect.model);
+  return granted.length > 0 ? granted : undefined;
+}
+
+export async function consentsOf(store: Store, account: Account): Promise<RememberedConsent[]> {
+  const clientIds = await store.members(indexOf(account));
+  const consents = await Promise.all(clientIds.map((id) => store.get<RememberedConsent>(keyOf(account, id))));
+  return consents.filter((consent) => consent !== undefined);
+}
+
+export async function forgetConsent(store: Store, account: Account, clientId: string): Promise<void> {
+  await store.delete(keyOf(account, clientId));
+  await store.removeMember(indexOf(account), clientId);
+}
+
+/** Walks the whole store. */
+export async function consentsWhere(
+  store: Store,
+  test: (consent: RememberedConsent) => boolean,
+): Promise<RememberedConsent[]> {
+  const found: RememberedConsent[] = [];
+  for await (const [, consent] of store.scan<RememberedConsent>(PREFIX)) if (test(consent)) found.push(consent);
+  return found;
+}

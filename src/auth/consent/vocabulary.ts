@@ -1,0 +1,86 @@
+import type { Action } from '../../access/policy.ts';
+
+/** The types that are offered one by one under a wildcard, in the order shown: US Core's, in a patient's words. */
+export const COMMON_TYPES: ReadonlyMap<string, string> = new Map([
+  ['Patient', 'Name, birth date and contact details'],
+  ['Condition', 'Conditions and diagnoses'],
+  ['Observation', 'Test results and measurements'],
+  ['AllergyIntolerance', 'Allergies'],
+  ['MedicationRequest', 'Prescriptions'],
+  ['MedicationOrder', 'Prescriptions'],
+  ['MedicationDispense', 'Medicines dispensed'],
+  ['Immunization', 'Vaccinations'],
+  ['Procedure', 'Procedures'],
+  ['Encounter', 'Visits and hospital stays'],
+  ['DiagnosticReport', 'Lab and imaging reports'],
+  ['DocumentReference', 'Notes and documents'],
+  ['CarePlan', 'Care plans'],
+  ['CareTeam', 'Care teams'],
+  ['Goal', 'Health goals'],
+  ['ServiceRequest', 'Orders and referrals'],
+  ['Device', 'Implants and devices'],
+  ['Coverage', 'Insurance'],
+]);
+
+const OTHER_TYPES: ReadonlyMap<string, string> = new Map([
+  ['Binary', 'Attached files'],
+  ['Medication', 'Details of medicines'],
+  ['MedicationStatement', 'Medicines taken'],
+  ['Practitioner', 'Clinicians'],
+  ['PractitionerRole', "Clinicians' roles"],
+  ['Provenance', 'Who recorded what'],
+  ['QuestionnaireResponse', 'Answers to questionnaires'],
+  ['RelatedPerson', 'Family members and carers'],
+]);
+
+export interface Category {
+  /** `system|code`. */
+  token: string;
+  label: string;
+}
+
+const HL7 = 'http://terminology.hl7.org/CodeSystem';
+const US_CORE = 'http://hl7.org/fhir/us/core/CodeSystem';
+
+/** The categories that a user can narrow a type to. The codes are those of R4 and later. */
+export const CATEGORIES: ReadonlyMap<string, readonly Category[]> = new Map([
+  [
+    'Condition',
+    [
+      { token: `${HL7}/condition-category|problem-list-item`, label: 'Problem list' },
+      { token: `${HL7}/condition-category|encounter-diagnosis`, label: 'Diagnoses made at visits' },
+      { token: `${US_CORE}/condition-category|health-concern`, label: 'Health concerns' },
+    ],
+  ],
+  [
+    'Observation',
+    [
+      { token: `${HL7}/observation-category|laboratory`, label: 'Lab results' },
+      { token: `${HL7}/observation-category|vital-signs`, label: 'Vital signs' },
+      { token: `${HL7}/observation-category|social-history`, label: 'Social history, such as smoking' },
+      { token: `${HL7}/observation-category|survey`, label: 'Surveys and assessments' },
+      { token: `${US_CORE}/us-core-category|sdoh`, label: 'Living conditions, such as housing' },
+      { token: `${US_CORE}/us-core-observation-category|clinical-test`, label: 'Clinical tests' },
+    ],
+  ],
+]);
+
+export function typeLabel(type: string): string {
+  const words = type.replace(/(?<=[a-z])[A-Z]/g, (letter) => ` ${letter.toLowerCase()}`);
+  return COMMON_TYPES.get(type) ?? OTHER_TYPES.get(type) ?? `${words} records`;
+}
+
+export function queryLabel(type: string, query: string): string {
+  const category = CATEGORIES.get(type)?.find(({ token }) => query.replace(/%7C/i, '|') === `category=${token}`);
+  return category ? `only: ${category.label.toLowerCase()}` : `only where ${query}`;
+}
+
+export function actionsLabel(actions: ReadonlySet<Action>): string {
+  const verbs = [
+    (actions.has('read') || actions.has('search')) && 'see',
+    actions.has('create') && 'add',
+    actions.has('update') && 'change',
+    actions.has('delete') && 'delete',
+  ];
+  return new Intl.ListFormat('en-GB').format(verbs.filter((verb) => verb !== false));
+}

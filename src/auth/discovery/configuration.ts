@@ -1,0 +1,85 @@
+import type { JsonObject } from '../../fhir/json.ts';
+import { CLIENT_AUTH_METHODS } from '../oidc/provider.ts';
+import { PATHS } from '../paths.ts';
+import type { AuthContext } from '../services.ts';
+import { ASSERTION_ALGORITHMS } from '../tokens/client-assertion.ts';
+import { GRANT_TYPES } from '../tokens/token-endpoint.ts';
+
+const CAPABILITIES = [
+  'launch-ehr',
+  'authorize-post',
+  'client-public',
+  'client-confidential-symmetric',
+  'client-confidential-asymmetric',
+  'sso-openid-connect',
+  'context-banner',
+  'context-style',
+  'context-ehr-patient',
+  'context-ehr-encounter',
+  'permission-offline',
+  'permission-online',
+  'permission-patient',
+  'permission-user',
+  'permission-v1',
+  'permission-v2',
+];
+const CAPABILITIES_WITH_LOGIN = ['launch-standalone', 'context-standalone-patient', 'context-standalone-encounter'];
+
+const SCOPES = [
+  ...[
+    'openid',
+    'fhirUser',
+    'profile',
+    'launch',
+    'launch/patient',
+    'launch/encounter',
+    'offline_access',
+    'online_access',
+  ],
+  ...['patient', 'user', 'system'].flatMap((level) =>
+    ['cruds', 'rs', 'read', 'write', '*'].map((letters) => `${level}/*.${letters}`),
+  ),
+];
+
+/** By the names that `/metadata` gives them. Both documents are made from this, so they cannot differ. */
+export function oauthUris({ publicUrl, registry }: AuthContext): Record<string, string> {
+  return {
+    authorize: publicUrl + PATHS.authorize,
+    token: publicUrl + PATHS.token,
+    introspect: publicUrl + PATHS.introspect,
+    revoke: publicUrl + PATHS.revoke,
+    ...(registry.hasLogin && { manage: publicUrl + PATHS.apps }),
+  };
+}
+
+export function openidConfiguration(context: AuthContext): JsonObject {
+  const uris = oauthUris(context);
+  return {
+    issuer: context.publicUrl,
+    jwks_uri: context.publicUrl + PATHS.jwks,
+    authorization_endpoint: uris.authorize,
+    token_endpoint: uris.token,
+    introspection_endpoint: uris.introspect,
+    revocation_endpoint: uris.revoke,
+    grant_types_supported: GRANT_TYPES,
+    response_types_supported: ['code'],
+    response_modes_supported: ['query'],
+    code_challenge_methods_supported: ['S256'],
+    token_endpoint_auth_methods_supported: CLIENT_AUTH_METHODS,
+    token_endpoint_auth_signing_alg_values_supported: ASSERTION_ALGORITHMS,
+    scopes_supported: SCOPES,
+    subject_types_supported: ['public'],
+    id_token_signing_alg_values_supported: ['RS256'],
+    claims_supported: ['iss', 'sub', 'fhirUser', 'profile'],
+    authorization_response_iss_parameter_supported: true,
+    request_uri_parameter_supported: false,
+  };
+}
+
+export function smartConfiguration(context: AuthContext): JsonObject {
+  return {
+    ...openidConfiguration(context),
+    management_endpoint: oauthUris(context).manage,
+    capabilities: context.registry.hasLogin ? [...CAPABILITIES, ...CAPABILITIES_WITH_LOGIN] : CAPABILITIES,
+  };
+}

@@ -1,0 +1,31 @@
+import type { GrantUser } from '../access/grant.ts';
+import { digest } from './secrets.ts';
+
+/** The source, and the realm, of the users listed in the configuration. */
+export const LOCAL = 'local';
+
+/** A user id means one person only within a realm. */
+export interface Account {
+  realm: string;
+  user: { id: string };
+}
+
+export interface Identity extends Account {
+  /** Who vouches for the user: `local`, `ehr:<id>` or `provider:<id>`. */
+  source: string;
+  user: GrantUser;
+  name?: string;
+}
+
+export function sourceOf(
+  kind: 'ehr' | 'provider',
+  entry: { id: string; realm?: string },
+): Pick<Identity, 'source' | 'realm'> {
+  const source = `${kind}:${entry.id}`;
+  return { source, realm: entry.realm ?? source };
+}
+
+/** The OpenID `sub`, and the key of everything kept about a user. */
+export function subjectOf({ realm, user }: Account): string {
+  return digest(JSON.stringify([realm, user.id]));
+}

@@ -1,0 +1,126 @@
+import * as openid from 'openid-client';
+import type { ProviderSettings } from '../../config/auth-schema.ts';
+import type { JsonObject } from '../../fhir/json.ts';
+import type { Visit } from '../authorize/interaction.ts';
+import { PATHS } from '../paths.ts';
+import { digest, newSecret } from '../secrets.ts';
+import type { AuthContext } from '../services.ts';
+
+const TIMEOUT_SECONDS = 10;
+const REDISCOVER_AFTER_MS = 3600_000;
+const BINDING = 'outside-login';
+
+/** What the gateway must know again when the provider sends the browser back. */
+export interface PendingLogin {
+  handle: string;
+  provider: string;
+  verifier: string;
+  nonce: string;
+}
+
+const pendingKey = (state: string): string => `outside-login:${digest(state)}`;
+const discovered = new WeakMap<ProviderSettings, { configuration: openid.Configuration; at: number }>();
+
+function authentication({ clientSecret }: ProviderSettings): openid.ClientAuth {
+  if (clientSecret === undefined) return openid.None();
+  return (server, ...rest) => {
+    const basic = server.token_endpoint_auth_methods_supported?.includes('client_secret_basic') ?? true;
+    (basic ? openid.ClientSecretBasic : openid.ClientSecretPost)(clientSecret)(server, ...rest);
+  };
+}
+
+/** On first use, so that a provider which is down does not stop the gateway from starting. */
+async function discover(provider: ProviderSettings): Promise<openid.Configuration> {
+  const known = discovered.get(provider);
+  if (known && Date.now() < known.at + REDISCOVER_AFTER_MS) return known.configuration;
+  const issuer = new URL(provider.issuer);
+  // The configuration allows plain HTTP on loopback alone.
+  const execute = [
+    openid.enableNonRepudiationChecks,
+    ...(issuer.protocol === 'http:' ? [openid.allowInsecureRequests] : []),
+  ];
+  const configuration = await openid.discovery(issuer, provider.clientId, undefined, authentication(provider), {
+    execute,
+    timeout: TIMEOUT_SECONDS,
+  });
+  discovered.set(provider, { configuration, at: Date.now() });
+  return configuration;
+}
+
+/** Only the message and codes: the library's errors carry the provider's answers, tokens included. */
+export function logProviderFailure(
+  { log }: AuthContext,
+  { request }: Visit,
+  provider: ProviderSettings,
+  thrown: unknown,
+): void {
+  const { message, code, error } = thrown as { message?: string; code?: string; error?: string };
+  log.warn(
+    { requestId: request.id, provider: provider.id, cause: message, code, error },
+    'Login at an outside provider failed',
+  );
+}
+
+/** The provider's login URL, or undefined when the provider cannot be reached. */
+export async function beginOutsideLogin(
+  context: AuthContext,
+  visit: Visit,
+  provider: ProviderSettings,
+): Promise<string | undefined> {
+  const configuration = await discover(provider).catch((error: unknown) =>
+    logProviderFailure(context, visit, provider, error),
+  );
+  if (!configuration) return undefined;
+
+  const state = newSecret();
+  const pending: PendingLogin = {
+    handle: visit.handle,
+    provider: provider.id,
+    verifier: newSecret(),
+    nonce: newSecret(),
+  };
+  const ttlMs = context.registry.settings.lifetimes.interaction * 1000;
+  await context.store.set(pendingKey(state), context.keyring.seal(pending, BINDING, ttlMs), ttlMs);
+  return openid.buildAuthorizationUrl(configuration, {
+    redirect_uri: context.publicUrl + PATHS.loginCallback,
+    scope: [...new Set(['openid', ...provider.scopes])].join(' '),
+    code_challenge: await openid.calculatePKCECodeChallenge(pending.verifier),
+    code_challenge_method: 'S256',
+    nonce: pending.nonce,
+    state,
+    ...(provider.reuseSession ? {} : { prompt: 'login' }),
+  }).href;
+}
+
+export async function takePendingLogin(
+  { store, keyring }: AuthContext,
+  state: string,
+): Promise<PendingLogin | undefined> {
+  const sealed = await store.get<string>(pendingKey(state));
+  if (sealed === undefined) return undefined;
+  await store.delete(pendingKey(state));
+  return keyring.open<PendingLogin>(sealed, BINDING);
+}
+
+/** Redeems the provider's code. The claims are the ID token's, and UserInfo's for what it lacks. */
+export async function fetchClaims(
+  context: AuthContext,
+  provider: ProviderSettings,
+  pending: PendingLogin,
+  query: URLSearchParams,
+): Promise<JsonObject> {
+  const configuration = await discover(provider);
+  const tokens = await openid.authorizationCodeGrant(
+    configuration,
+    new URL(`${context.publicUrl}${PATHS.loginCallback}?${query.toString()}`),
+    {
+      pkceCodeVerifier: pending.verifier,
+      expectedNonce: pending.nonce,
+      expectedState: query.get('state') ?? '',
+    },
+  );
+  const claims = tokens.claims();
+  if (!claims) throw new Error('the provider sent no ID token');
+  if (configuration.serverMetadata().userinfo_endpoint === undefined) return claims;
+  return { ...(await openid.fetchUserInfo(configuration, tokens.access_token, claims.sub)), ...claims };
+}

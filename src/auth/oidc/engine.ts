@@ -1,0 +1,169 @@
+import type { EventEmitter } from 'node:events';
+import { type IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
+import { Socket } from 'node:net';
+import type { JWK } from 'jose';
+import Provider, { errors, type KoaContextWithOIDC } from 'oidc-provider';
+import { isObject, type JsonObject } from '../../fhir/json.ts';
+import { FORM_TYPE } from '../http/form.ts';
+import { OAuthError } from '../http/oauth-error.ts';
+import { type Identity, subjectOf } from '../identity.ts';
+import { PATHS } from '../paths.ts';
+import type { AuthContext } from '../services.ts';
+import type { Standing } from '../tokens/token-records.ts';
+import { createProvider } from './provider.ts';
+
+export type EngineServices = Pick<
+  AuthContext,
+  'publicUrl' | 'fhirBase' | 'store' | 'keyring' | 'registry' | 'authorizations' | 'dialect'
+>;
+
+/** What becomes known while a code or refresh token is exchanged. */
+export interface Exchange {
+  /** The last check before the code or token is spent. It can narrow the scopes, or throw. */
+  admit?: (standing: Standing) => Standing;
+  clientId?: string;
+  standing?: Standing;
+  presentedExp?: number;
+  /** The code or token that this request spent. */
+  spent?: string;
+  replayed?: boolean;
+  refreshExp?: number;
+}
+
+export interface Call {
+  path: string;
+  form: URLSearchParams;
+  authorization?: string;
+  /** The only key that a client assertion is checked against. */
+  clientKey?: JWK;
+  exchange?: Exchange;
+}
+
+export interface Answer {
+  body: JsonObject;
+  error?: OAuthError;
+  /** Where the browser is sent. */
+  location?: string;
+  /** The registered client that the request named. It is authenticated only if there is no error. */
+  clientId?: string;
+}
+
+export interface CodeRequest {
+  clientId: string;
+  redirectUri: string;
+  codeChallenge?: string;
+  nonce?: string;
+}
+
+interface Running {
+  call: Call;
+  ctx?: KoaContextWithOIDC;
+  thrown?: unknown;
+}
+
+const ERROR_EVENTS = ['server_error', 'authorization.error', 'grant.error', 'introspection.error', 'jwks.error'];
+
+/** Words oidc-provider's refusal the way SMART wants it. Any other failure is thrown on. */
+function toRefusal(thrown: unknown, { path, form }: Call, hasClient: boolean): OAuthError {
+  if (thrown instanceof OAuthError) return thrown;
+  if (!(thrown instanceof errors.OIDCProviderError) || !thrown.expose) throw thrown;
+  const { error: code, error_description: general = code, error_detail: detail = general } = thrown;
+  if (path === PATHS.authorize) return new OAuthError(code, general);
+  if (code === 'invalid_grant' || general.startsWith('code_verifier')) return new OAuthError('invalid_grant', detail);
+  if (code === 'invalid_client' && !form.has('client_assertion')) return new OAuthError(code, general);
+  const aboutClient = !hasClient && !general.includes('twice');
+  return code === 'invalid_client' || aboutClient
+    ? new OAuthError('invalid_client', detail)
+    : new OAuthError(code, general);
+}
+
+/**
+ * oidc-provider, called as a function. It checks authorization requests, clients and PKCE, spends codes, rotates refresh
+ * tokens and signs ID tokens. It sees only a rebuilt request, so no cookie or forged Host header reaches it, and its
+ * answer reaches nobody until the gateway has stored and audited the result.
+ */
+export class Engine {
+  readonly #services: EngineServices;
+  readonly #running = new WeakMap<object, Running>();
+  #provider!: Provider;
+  #handle!: ReturnType<Provider['callback']>;
+
+  constructor(services: EngineServices) {
+    this.#services = services;
+    this.#build();
+    services.keyring.onChange(() => this.#build());
+  }
+
+  async call(call: Call): Promise<Answer> {
+    const request = this.#request(call);
+    const running: Running = { call };
+    this.#running.set(request, running);
+    await this.#handle(request, new ServerResponse(request));
+
+    const { ctx, thrown } = running;
+    const clientId = ctx?.oidc.client?.clientId;
+    return {
+      body: isObject(ctx?.body) ? ctx.body : {},
+      error: thrown === undefined ? undefined : toRefusal(thrown, call, clientId !== undefined),
+      location: ctx?.response.get('location') || undefined,
+      clientId,
+    };
+  }
+
+  issueCode(
+    { clientId, redirectUri, codeChallenge, nonce }: CodeRequest,
+    grantId: string,
+    identity: Identity,
+  ): Promise<string> {
+    const { AuthorizationCode } = this.#provider;
+    const codeChallengeMethod = codeChallenge && 'S256';
+    const fields = {
+      clientId,
+      redirectUri,
+      codeChallenge,
+      codeChallengeMethod,
+      nonce,
+      grantId,
+      accountId: subjectOf(identity),
+      scope: 'openid',
+    };
+    return new AuthorizationCode(fields as unknown as ConstructorParameters<typeof AuthorizationCode>[0]).save();
+  }
+
+  #build(): void {
+    const provider = createProvider(this.#services, () => this.#running.get(Provider.ctx?.req ?? this)?.call);
+    const note = (ctx: { req: object }, facts: Partial<Running>): void =>
+      void Object.assign(this.#running.get(ctx.req) ?? {}, facts);
+    for (const event of ERROR_EVENTS)
+      (provider as EventEmitter).on(event, (ctx: { req: object }, thrown: unknown) => note(ctx, { thrown }));
+    provider.use(async (ctx, next) => {
+      ctx.respond = false;
+      note(ctx, { ctx: ctx as KoaContextWithOIDC });
+      await next().catch((thrown: unknown) => note(ctx, { thrown }));
+    });
+    this.#provider = provider;
+    this.#handle = provider.callback();
+  }
+
+  #request({ path, form, authorization }: Call): IncomingMessage {
+    const { host, protocol, pathname } = new URL(this.#services.publicUrl);
+    const request = Object.assign(new IncomingMessage(new Socket()), {
+      baseUrl: pathname.replace(/\/$/, ''),
+      complete: true,
+    });
+    const headers: IncomingHttpHeaders = {
+      host,
+      accept: 'application/json',
+      'x-forwarded-proto': protocol.slice(0, -1),
+    };
+    if (authorization !== undefined) headers.authorization = authorization;
+
+    const text = form.toString();
+    if (path === PATHS.authorize || path === PATHS.jwks)
+      return Object.assign(request, { method: 'GET', url: `${path}?${text}`, headers });
+    Object.assign(headers, { 'content-type': FORM_TYPE, 'content-length': String(text.length) });
+    request.push(text);
+    request.push(null);
+    return Object.assign(request, { method: 'POST', url: path, headers });
+  }
+}

@@ -1,0 +1,86 @@
+import Provider, { type Configuration, type JWK } from 'oidc-provider';
+import { PATHS } from '../paths.ts';
+import { refreshKind } from '../scopes.ts';
+import { ASSERTION_ALGORITHMS } from '../tokens/client-assertion.ts';
+import type { Standing } from '../tokens/token-records.ts';
+import { createAdapter } from './adapter.ts';
+import { identityClaims } from './claims.ts';
+import type { Call, EngineServices } from './engine.ts';
+
+export const CLIENT_AUTH_METHODS = ['private_key_jwt', 'client_secret_basic', 'client_secret_post', 'none'] as const;
+
+const LOOPBACK_PORT = /^(http:\/\/(?:127\.0\.0\.1|\[::1\]|localhost)):\d{1,5}(?=[/?]|$)/;
+
+/** Exact, except that a native app which registered a loopback address with no port may pick one (RFC 8252). */
+export function isRegisteredRedirect(registered: readonly string[], uri: string): boolean {
+  return registered.includes(uri) || (registered.includes(uri.replace(LOOPBACK_PORT, '$1')) && URL.canParse(uri));
+}
+
+function configure(services: EngineServices, currentCall: () => Call | undefined): Configuration {
+  const { registry, keyring, fhirBase } = services;
+  const standing = (): Standing | undefined => currentCall()?.exchange?.standing;
+  const off = { enabled: false };
+
+  function refreshSeconds(): number {
+    const { offlineRefresh, onlineRefresh } = registry.settings.lifetimes;
+    const authorization = standing()?.authorization;
+    if (!authorization || refreshKind(authorization.scopes) === 'offline') return offlineRefresh;
+    return Math.max(1, Math.floor(authorization.createdAt / 1000) + onlineRefresh - Math.floor(Date.now() / 1000));
+  }
+
+  return {
+    adapter: createAdapter(services, currentCall),
+    jwks: { keys: structuredClone(keyring.signingKeys) as JWK[] },
+    cookies: { keys: [...keyring.cookieSecrets] },
+    routes: { authorization: PATHS.authorize, token: PATHS.token, introspection: PATHS.introspect, jwks: PATHS.jwks },
+    responseTypes: ['code'],
+    scopes: ['openid', 'offline_access'],
+    claims: { openid: ['sub', 'fhirUser', 'profile'] },
+    clientAuthMethods: [...CLIENT_AUTH_METHODS],
+    enabledJWA: { clientAuthSigningAlgValues: [...ASSERTION_ALGORITHMS], idTokenSigningAlgValues: ['RS256'] },
+    allowOmittingSingleRegisteredRedirectUri: false,
+    pkce: { required: (_ctx, client) => registry.client(client.clientId)?.pkce !== 'optional' },
+    features: {
+      clientCredentials: { enabled: true },
+      introspection: { enabled: true, allowedPolicy: () => false },
+      devInteractions: off,
+      dPoP: off,
+      pushedAuthorizationRequests: off,
+      resourceIndicators: off,
+      rpInitiatedLogout: off,
+      userinfo: off,
+    },
+    // Its own interactions need cookies, which a cross-site frame does not get. Reaching one means the request is valid.
+    interactions: { url: () => PATHS.interaction },
+    renderError(ctx) {
+      ctx.body = {};
+    },
+    findAccount(_ctx, accountId) {
+      const identity = standing()?.identity;
+      return identity && { accountId, claims: () => identityClaims(fhirBase, identity, standing()?.scopes ?? []) };
+    },
+    issueRefreshToken: () => refreshKind(standing()?.scopes ?? []) !== undefined,
+    rotateRefreshToken: true,
+    ttl: {
+      AuthorizationCode: () => registry.settings.lifetimes.code,
+      AccessToken: () => registry.settings.lifetimes.accessToken,
+      IdToken: () => registry.settings.lifetimes.accessToken,
+      ClientCredentials: () => registry.settings.lifetimes.backendToken,
+      Interaction: () => registry.settings.lifetimes.interaction,
+      RefreshToken: refreshSeconds,
+    },
+  };
+}
+
+export function createProvider(services: EngineServices, currentCall: () => Call | undefined): Provider {
+  const provider = new Provider(services.publicUrl, configure(services, currentCall));
+  provider.proxy = true;
+
+  // oidc-provider wants a client to be either web or native. The configuration has checked these URIs already.
+  const { Schema } = provider.Client as unknown as { Schema: { prototype: { redirectUris(): void } } };
+  Schema.prototype.redirectUris = () => undefined;
+  provider.Client.prototype.redirectUriAllowed = function (uri): boolean {
+    return isRegisteredRedirect(this.redirectUris ?? [], uri);
+  };
+  return provider;
+}

@@ -1,0 +1,16 @@
+import type { FastifyRequest } from 'fastify';
+import { formOf } from '../http/form.ts';
+import { OAuthError } from '../http/oauth-error.ts';
+import { sameSecret } from '../secrets.ts';
+import type { AuthContext } from '../services.ts';
+
+/** The posted form, if it came from the gateway's own page. A sandboxed frame has the origin `null`, and only the token. */
+export function checkedForm({ publicUrl }: AuthContext, request: FastifyRequest, token: string): URLSearchParams {
+  const form = formOf(request);
+  const { origin = 'null' } = request.headers;
+  if (sameSecret(form.get('csrf') ?? '', token) && (origin === 'null' || origin === new URL(publicUrl).origin))
+    return form;
+  throw new OAuthError('invalid_request', 'This form did not come from this site. Go back and start again.', {
+    status: 403,
+  });
+}

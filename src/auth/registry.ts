@@ -1,0 +1,84 @@
+import type { AuthSettings, ClientSettings, EhrSettings, UserSettings } from '../config/auth-schema.ts';
+import { type Identity, LOCAL, sourceOf } from './identity.ts';
+
+export interface Client extends ClientSettings {
+  name: string;
+  /** Every origin that the client's pages are on. */
+  origins: string[];
+}
+
+function toClient(settings: ClientSettings): Client {
+  const urls = [...settings.redirectUris, settings.launchUrl ?? ''].filter((url) => /^https?:/.test(url));
+  const origins = new Set([...settings.origins, ...urls.map((url) => new URL(url).origin)]);
+  return { ...settings, name: settings.name ?? settings.id, origins: [...origins] };
+}
+
+function index(settings: AuthSettings): {
+  settings: AuthSettings;
+  clients: Map<string, Client>;
+  users: Map<string, UserSettings>;
+  origins: Set<string>;
+  realms: Map<string, string>;
+} {
+  const clients = settings.clients.map(toClient);
+  const sources = [
+    ...settings.ehrs.map((ehr) => sourceOf('ehr', ehr)),
+    ...settings.login.providers.map((provider) => sourceOf('provider', provider)),
+  ];
+  return {
+    settings,
+    clients: new Map(clients.map((client) => [client.id, client])),
+    users: new Map(settings.users.map((user) => [user.id, user])),
+    origins: new Set(clients.flatMap((client) => client.origins)),
+    realms: new Map(sources.map(({ source, realm }) => [source, realm])),
+  };
+}
+
+export function localIdentity({ id, name, fhirUser, roles, patients }: UserSettings): Identity {
+  return { source: LOCAL, realm: LOCAL, name, user: { id, fhirUser, roles, patients } };
+}
+
+/** The clients, users and EHRs in force. A reload replaces them all at once. */
+export class Registry {
+  #index: ReturnType<typeof index>;
+
+  constructor(settings: AuthSettings) {
+    this.#index = index(settings);
+  }
+
+  replace(settings: AuthSettings): void {
+    this.#index = index(settings);
+  }
+
+  get settings(): AuthSettings {
+    return this.#index.settings;
+  }
+
+  /** Whether anyone can log in, which a standalone launch and the connected apps page need. */
+  get hasLogin(): boolean {
+    return this.settings.users.length > 0 || this.settings.login.providers.length > 0;
+  }
+
+  client(id: string): Client | undefined {
+    return this.#index.clients.get(id);
+  }
+
+  user(id: string): UserSettings | undefined {
+    return this.#index.users.get(id);
+  }
+
+  ehr(id: string): EhrSettings | undefined {
+    return this.settings.ehrs.find((ehr) => ehr.id === id);
+  }
+
+  allowsOrigin(origin: string): boolean {
+    return this.#index.origins.has(origin);
+  }
+
+  /** The identity as the configuration has it now. Undefined once the user, or whoever vouched for them, is gone. */
+  current(identity: Identity): Identity | undefined {
+    if (identity.source !== LOCAL) return this.#index.realms.has(identity.source) ? identity : undefined;
+    const user = this.user(identity.user.id);
+    return user && localIdentity(user);
+  }
+}

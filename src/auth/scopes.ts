@@ -1,0 +1,57 @@
+import { LRUCache } from 'lru-cache';
+import { grantableScopes } from '../access/scopes.ts';
+import type { FhirModel } from '../fhir/model.ts';
+import type { Client } from './registry.ts';
+
+/** Lets a client, or a token, inspect every client's tokens. */
+export const INTROSPECT_SCOPE = '__introspect';
+
+const URI_PREFIX = /^http:\/\/(smarthealthit\.org\/fhir\/scopes\/|openid\.net\/specs\/openid-connect-core-1_0#)/i;
+const SCOPE_CHARACTERS = /^[\x21\x23-\x5b\x5d-\x7e]+$/;
+
+/** Registering the first allows the second, which gives no more. */
+const IMPLIED = [
+  ['fhirUser', 'profile'],
+  ['profile', 'fhirUser'],
+  ['offline_access', 'online_access'],
+] as const;
+
+/** The scopes in a `scope` parameter, once each, by their short names. */
+export function splitScopes(parameter: string): string[] {
+  const scopes = parameter.split(/\s+/).map((scope) => scope.replace(URI_PREFIX, ''));
+  return [...new Set(scopes)].filter((scope) => SCOPE_CHARACTERS.test(scope));
+}
+
+// Thousands of live tokens share a few scope lists, so they also share the work and the array.
+const answers = new WeakMap<Client, LRUCache<string, readonly string[]>>();
+
+/** What the client's registration allows of these scopes. */
+export function allowedScopes(client: Client, scopes: readonly string[], model: FhirModel): readonly string[] {
+  let known = answers.get(client);
+  if (!known) answers.set(client, (known = new LRUCache({ max: 64 })));
+  const key = scopes.join(' ');
+  let allowed = known.get(key);
+  if (!allowed) {
+    const implied = IMPLIED.filter(([registered]) => client.scopes.includes(registered)).map(([, scope]) => scope);
+    const registered = [...splitScopes(client.scopes.join(' ')), ...implied];
+    allowed = grantableScopes([...scopes], registered, model).filter(
+      (scope) => !scope.startsWith('system/') || client.type === 'backend',
+    );
+    known.set(key, allowed);
+  }
+  return allowed;
+}
+
+export function isResourceScope(scope: string): boolean {
+  return /^(patient|user|system)\//.test(scope);
+}
+
+/** `profile` is the name that SMART 1.0 had for `fhirUser`. */
+export function isFhirUserScope(scope: string): boolean {
+  return scope === 'fhirUser' || scope === 'profile';
+}
+
+export function refreshKind(scopes: readonly string[]): 'offline' | 'online' | undefined {
+  if (scopes.includes('offline_access')) return 'offline';
+  return scopes.includes('online_access') ? 'online' : undefined;
+}

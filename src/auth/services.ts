@@ -1,0 +1,37 @@
+import type { Logger } from 'pino';
+import type { PatientDirectory } from '../access/directory.ts';
+import type { Policies } from '../access/policy.ts';
+import type { Audit } from '../audit/audit.ts';
+import type { AuthSettings } from '../config/auth-schema.ts';
+import type { Limits } from '../config/limits.ts';
+import type { Dialect } from '../fhir/dialect.ts';
+import type { Resource } from '../fhir/json.ts';
+import type { Keyring } from '../store/keyring.ts';
+import type { Store } from '../store/store.ts';
+import type { Engine } from './oidc/engine.ts';
+import type { Registry } from './registry.ts';
+import type { Authorizations } from './tokens/authorizations.ts';
+
+/** What the authorization server is handed. */
+export interface AuthServices {
+  /** With no final slash. It is also the OpenID issuer. */
+  publicUrl: string;
+  fhirBase: string;
+  settings: AuthSettings;
+  limits: Limits;
+  store: Store;
+  keyring: Keyring;
+  audit: Audit;
+  log: Logger;
+  dialect: Dialect;
+  directory: PatientDirectory;
+  policies: Policies;
+  capabilityStatement: () => Promise<Resource>;
+}
+
+/** What its endpoints share. Settings are read through the registry, because they can be reloaded. */
+export interface AuthContext extends Omit<AuthServices, 'settings'> {
+  registry: Registry;
+  authorizations: Authorizations;
+  engine: Engine;
+}

@@ -1,0 +1,145 @@
+import { randomUUID } from 'node:crypto';
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import { grantableScopes } from '../../access/scopes.ts';
+import type { JsonObject } from '../../fhir/json.ts';
+import { causeOf, describe } from '../audit-event.ts';
+import { formOf, required, single } from '../http/form.ts';
+import { auditUnavailable, OAuthError } from '../http/oauth-error.ts';
+import { contextFields } from '../launch/context.ts';
+import type { Answer, Exchange } from '../oidc/engine.ts';
+import { PATHS } from '../paths.ts';
+import { allowedScopes, refreshKind, splitScopes } from '../scopes.ts';
+import type { AuthContext } from '../services.ts';
+import { type ClientGate, hasClientCredentials } from './client-gate.ts';
+import { findToken, saveToken, spentKey, type Standing } from './token-records.ts';
+
+export const GRANT_TYPES = ['authorization_code', 'refresh_token', 'client_credentials'];
+
+/** A public client need not name itself when it refreshes: the token says whose it is. */
+async function nameRefreshingClient(context: AuthContext, form: URLSearchParams): Promise<void> {
+  const found = await findToken(context, 'refresh', required(form, 'refresh_token'));
+  if (!found) throw new OAuthError('invalid_grant', 'The refresh token is unknown, expired or revoked.');
+  form.set('client_id', found.client.id);
+}
+
+function scopesOfRefresh({ dialect }: AuthContext, standing: Standing, asked: string | undefined): readonly string[] {
+  const granted = [...standing.authorization.scopes];
+  if (refreshKind(standing.scopes) !== refreshKind(granted)) {
+    throw new OAuthError('invalid_grant', 'The client is no longer registered for this kind of refresh.');
+  }
+  if (asked === undefined) return standing.scopes;
+  const scopes = splitScopes(asked);
+  const wider = scopes.find((scope) => !grantableScopes([scope], granted, dialect.model).includes(scope));
+  if (wider !== undefined) throw new OAuthError('invalid_scope', `The scope ${wider} was not granted.`);
+  const allowed = allowedScopes(standing.client, scopes, dialect.model);
+  if (allowed.length === 0) throw new OAuthError('invalid_scope', 'None of these scopes can be granted.');
+  return allowed;
+}
+
+function backendStanding({ registry, dialect }: AuthContext, clientId: string, asked: string | undefined): Standing {
+  const client = registry.client(clientId);
+  if (!client) throw new OAuthError('invalid_client', 'The client is not registered.');
+  if (asked === undefined) throw new OAuthError('invalid_scope', 'The parameter scope is missing.');
+  const scopes = allowedScopes(client, splitScopes(asked), dialect.model);
+  if (scopes.length === 0) throw new OAuthError('invalid_scope', 'The client is registered for none of these scopes.');
+  const authorization = { id: randomUUID(), clientId, scopes, context: {}, createdAt: Date.now() };
+  return { authorization, client, identity: undefined, scopes };
+}
+
+/** Makes the new tokens durable, and adds what SMART wants to oidc-provider's answer. */
+async function issue(
+  context: AuthContext,
+  { body }: Answer,
+  standing: Standing,
+  refreshExp: number | undefined,
+): Promise<JsonObject> {
+  const { authorization, identity, scopes } = standing;
+  const now = Date.now() / 1000;
+  const exp = now + Number(body.expires_in);
+  if (!identity || refreshExp !== undefined) {
+    await context.authorizations.keep(authorization, Math.ceil(Math.max(exp, refreshExp ?? 0) - now));
+  }
+  await saveToken(context.store, 'access', String(body.access_token), {
+    grantId: authorization.id,
+    iat: now,
+    exp,
+    scopes,
+  });
+  return {
+    ...body,
+    id_token: scopes.includes('openid') ? body.id_token : undefined,
+    scope: scopes.join(' '),
+    ...(identity && contextFields(context, authorization.context)),
+  };
+}
+
+async function exchangeGrant(
+  context: AuthContext,
+  gate: ClientGate,
+  request: FastifyRequest,
+  reply: FastifyReply,
+  form: URLSearchParams,
+  exchange: Exchange,
+): Promise<JsonObject> {
+  const grantType = form.get('grant_type');
+  const asked = single(form, 'scope');
+  // oidc-provider compares scopes as strings, and SMART's overlap, so it is not shown them.
+  form.delete('scope');
+  if (grantType === 'refresh_token' && !hasClientCredentials(request, form)) await nameRefreshingClient(context, form);
+
+  exchange.admit = (standing) => {
+    if (grantType === 'refresh_token') return { ...standing, scopes: scopesOfRefresh(context, standing, asked) };
+    required(form, 'redirect_uri');
+    return standing;
+  };
+  const answer = await gate.call(request, reply, { path: PATHS.token, form, exchange });
+  exchange.clientId = answer.clientId;
+  if (exchange.replayed && exchange.standing) {
+    const reason = grantType === 'refresh_token' ? 'refresh-token-reused' : 'code-reused';
+    await context.authorizations.revoke([exchange.standing.authorization], reason, causeOf(request));
+  }
+  if (answer.error) throw answer.error;
+
+  exchange.standing ??= backendStanding(context, answer.clientId ?? '', asked);
+  return issue(context, answer, exchange.standing, exchange.refreshExp);
+}
+
+export async function tokenEndpoint(
+  context: AuthContext,
+  gate: ClientGate,
+  request: FastifyRequest,
+  reply: FastifyReply,
+): Promise<JsonObject> {
+  const { audit, store } = context;
+  const form = formOf(request);
+  const grantType = required(form, 'grant_type');
+  if (!GRANT_TYPES.includes(grantType)) {
+    throw new OAuthError('unsupported_grant_type', `The grant_type must be one of ${GRANT_TYPES.join(', ')}.`);
+  }
+  if (!audit.writable) throw auditUnavailable();
+
+  const exchange: Exchange = {};
+  const record = (verdict: 'allow' | 'deny', reason?: string): Promise<void> => {
+    const { standing, clientId } = exchange;
+    return audit.record({
+      ...describe(
+        standing ? { ...standing.authorization, identity: standing.identity, scopes: standing.scopes } : { clientId },
+      ),
+      ...causeOf(request),
+      event: grantType === 'refresh_token' ? 'refresh' : 'grant',
+      verdict,
+      reason,
+    });
+  };
+
+  try {
+    const response = await exchangeGrant(context, gate, request, reply, form, exchange);
+    await record('allow');
+    return response;
+  } catch (error) {
+    // Nothing was handed out, so a second try must not look like theft. If the store is down, this cannot be helped.
+    if (exchange.spent !== undefined) await store.delete(spentKey(exchange.spent)).catch(() => undefined);
+    if (error instanceof OAuthError) await record('deny', error.code);
+    throw error;
+  }
+}

@@ -1,0 +1,61 @@
+import type { Store } from '../../store/store.ts';
+import type { Identity } from '../identity.ts';
+import type { Client } from '../registry.ts';
+import { allowedScopes } from '../scopes.ts';
+import { digest } from '../secrets.ts';
+import type { AuthContext } from '../services.ts';
+import type { Authorization } from './authorizations.ts';
+
+export type TokenKind = 'access' | 'refresh' | 'code';
+
+/** Kept under the hash of a token or code. The names are oidc-provider's. */
+export interface TokenRecord {
+  grantId: string;
+  /** Seconds since the epoch. */
+  iat: number;
+  exp: number;
+  /** Set on an access token, which a refresh can make narrower than its authorization. */
+  scopes?: readonly string[];
+}
+
+/** An authorization under the configuration in force, which can have narrowed it since. */
+export interface Standing {
+  authorization: Authorization;
+  client: Client;
+  identity: Identity | undefined;
+  scopes: readonly string[];
+}
+
+type Sources = Pick<AuthContext, 'store' | 'registry' | 'authorizations' | 'dialect'>;
+
+export const tokenKey = (kind: TokenKind, token: string): string => `${kind}:${digest(token)}`;
+export const spentKey = (token: string): string => `spent:${digest(token)}`;
+
+export function saveToken(store: Store, kind: TokenKind, token: string, record: TokenRecord): Promise<void> {
+  return store.set(tokenKey(kind, token), record, Math.max(1, Math.ceil(record.exp * 1000 - Date.now())));
+}
+
+export async function findStanding(
+  { registry, authorizations, dialect }: Sources,
+  record: Pick<TokenRecord, 'grantId' | 'scopes'>,
+): Promise<Standing | undefined> {
+  const authorization = await authorizations.find(record.grantId);
+  const client = authorization && registry.client(authorization.clientId);
+  if (!authorization || !client) return undefined;
+  const identity = authorization.identity && registry.current(authorization.identity);
+  if (authorization.identity && !identity) return undefined;
+  const scopes = allowedScopes(client, record.scopes ?? authorization.scopes, dialect.model);
+  return { authorization, client, identity, scopes };
+}
+
+/** Undefined when the token is unknown, expired or revoked. A spent refresh token is still found. */
+export async function findToken(
+  sources: Sources,
+  kind: TokenKind,
+  token: string,
+): Promise<(Standing & { record: TokenRecord }) | undefined> {
+  const record = await sources.store.get<TokenRecord>(tokenKey(kind, token));
+  if (!record || record.exp * 1000 <= Date.now()) return undefined;
+  const standing = await findStanding(sources, record);
+  return standing && { ...standing, record };
+}
