@@ -1,0 +1,133 @@
+import type { Logger } from 'pino';
+import type { Policies, Policy } from '../../access/policy.ts';
+import type { FhirModel } from '../../fhir/model.ts';
+import { compilePolicy, parsePolicyFiles, type PolicyOptions } from './load-policy.ts';
+import { isFolder, listFolder, readPolicySources, SHIPPED_POLICY, type PolicySource } from './sources.ts';
+
+export type PolicySet = 'active' | 'shadow';
+
+export interface LivePolicyOptions extends PolicyOptions {
+  /** Undefined for the shipped policy. */
+  path: string | undefined;
+  shadowPath?: string;
+  model: FhirModel;
+  log: Pick<Logger, 'info' | 'warn' | 'error'>;
+  onReload(ok: boolean, set: PolicySet): void;
+}
+
+export interface LivePolicies extends Policies {
+  /** Loads the files now, changed or not. Never throws. */
+  reload(): void;
+  close(): void;
+}
+
+// Comparing content sees what file events miss: a swapped symlink, a network mount, a replaced folder.
+const POLL_MILLISECONDS = 300;
+// A file that is still being written can be valid and lack its last rules, so a change must first stand still.
+const POLLS_UNCHANGED = 2;
+
+/** The policies in force, kept current with their files. Throws an `InvalidFileError` if the first load fails. */
+export function openPolicies(options: LivePolicyOptions): LivePolicies {
+  const active = new WatchedPolicy('active', options.path ?? SHIPPED_POLICY, options);
+  const shadow =
+    options.shadowPath === undefined ? undefined : new WatchedPolicy('shadow', options.shadowPath, options);
+  const timer = setInterval(() => {
+    if (options.path !== undefined) active.poll();
+    shadow?.poll();
+  }, POLL_MILLISECONDS).unref();
+  return {
+    get active() {
+      return active.policy;
+    },
+    get shadow() {
+      return shadow?.policy;
+    },
+    reload() {
+      active.reload();
+      shadow?.reload();
+    },
+    close: () => clearInterval(timer),
+  };
+}
+
+/** The files at one moment, or why they could not be read. */
+type Snapshot = readonly PolicySource[] | Error;
+
+function takeSnapshot(path: string): Snapshot {
+  try {
+    return readPolicySources(path);
+  } catch (error) {
+    return error as Error;
+  }
+}
+
+function isSame(a: Snapshot, b: Snapshot): boolean {
+  if (a instanceof Error || b instanceof Error)
+    return a instanceof Error && b instanceof Error && a.message === b.message;
+  return a.length === b.length && a.every(({ file, text }, index) => file === b[index]?.file && text === b[index].text);
+}
+
+/** Reads until two readings agree, so that a swap between two files cannot mix old with new. */
+function takeWholeSnapshot(path: string): Snapshot {
+  let previous = takeSnapshot(path);
+  for (let attempt = 0; attempt < 5; attempt++) {
+    const current = takeSnapshot(path);
+    if (isSame(previous, current)) return current;
+    previous = current;
+  }
+  return new Error(`${path} kept changing while it was read`);
+}
+
+class WatchedPolicy {
+  policy: Policy;
+  /** What was last loaded or refused, so that each edit is reported once. */
+  private tried: Snapshot;
+  private seen: Snapshot;
+  private pollsUnchanged = 0;
+
+  constructor(
+    private readonly set: PolicySet,
+    private readonly path: string,
+    private readonly options: LivePolicyOptions,
+  ) {
+    this.tried = this.seen = takeWholeSnapshot(path);
+    this.policy = this.compile(this.tried);
+  }
+
+  poll(): void {
+    const snapshot = takeSnapshot(this.path);
+    this.pollsUnchanged = isSame(snapshot, this.seen) ? this.pollsUnchanged + 1 : 0;
+    this.seen = snapshot;
+    if (this.pollsUnchanged >= POLLS_UNCHANGED && !isSame(snapshot, this.tried)) this.apply(snapshot);
+  }
+
+  reload(): void {
+    this.apply(takeWholeSnapshot(this.path));
+  }
+
+  private apply(snapshot: Snapshot): void {
+    const { set, path, options } = this;
+    this.tried = snapshot;
+    try {
+      this.policy = this.compile(snapshot);
+    } catch (error) {
+      const problems = (error as Error).message.split('\n');
+      options.log.error({ set, path, problems }, 'policy reload failed: the previous policy stays in force');
+      return options.onReload(false, set);
+    }
+    options.log.info({ set, path, rules: this.policy.rules.length }, 'policy reloaded');
+    options.onReload(true, set);
+  }
+
+  private compile(snapshot: Snapshot): Policy {
+    if (snapshot instanceof Error) throw snapshot;
+    const { set, path, options } = this;
+    const policy = compilePolicy(parsePolicyFiles(snapshot), options.model, options);
+    const { subfolders = [], strays = [] } = isFolder(path) ? listFolder(path) : {};
+    const ignored = [...subfolders, ...strays];
+    if (ignored.length > 0) {
+      options.log.warn({ set, ignored }, 'only .yaml, .yml and .json files directly in the policy folder are in force');
+    }
+    return policy;
+  }
+}

@@ -1,0 +1,104 @@
+import type { BreakGlassOffer, Policy, Rule } from '../../access/policy.ts';
+import type { FhirModel } from '../../fhir/model.ts';
+import { formatProblem, InvalidFileError, type Problem } from '../problem.ts';
+import { isMapping } from '../reading/written.ts';
+import { YamlFile } from '../yaml-file.ts';
+import { compileOperations } from './operations.ts';
+import { compileCompartment, compileShared } from './resource-types.ts';
+import { compileRule, type RuleContext } from './rule.ts';
+import { policyFileSchema, type PolicyFile, type WrittenRule } from './schema.ts';
+import { Site } from './site.ts';
+import { readPolicySources, SHIPPED_POLICY, type PolicySource } from './sources.ts';
+import { compileWho, refuseWildcards } from './who.ts';
+
+export interface PolicyOptions {
+  /** The ids of the registered clients. Given these, a deny or hide that names another is refused. */
+  clients?: () => readonly string[];
+}
+
+export interface ParsedFile {
+  yaml: YamlFile;
+  content: PolicyFile;
+}
+
+/** Loads a file, a folder, or with no path the shipped policy. Throws an `InvalidFileError` listing every problem. */
+export function loadPolicy(path: string | undefined, model: FhirModel, options: PolicyOptions = {}): Policy {
+  return compilePolicy(parsePolicyFiles(readPolicySources(path ?? SHIPPED_POLICY)), model, options);
+}
+
+export function parsePolicyFiles(sources: readonly PolicySource[]): ParsedFile[] {
+  const problems: Problem[] = [];
+  const files = sources.flatMap(({ file, text }) => {
+    try {
+      const yaml = new YamlFile(text, file);
+      // Most likely an editor or a copy was cut short, and the file held a deny.
+      if (isMapping(yaml.tree) && Object.keys(yaml.tree).every((key) => key === 'version' || key === '$schema')) {
+        throw new InvalidFileError([yaml.problem([], 'is empty', 'Delete it, or write "version: 1" and "rules: []"')]);
+      }
+      return { yaml, content: yaml.parse(policyFileSchema) };
+    } catch (error) {
+      if (!(error instanceof InvalidFileError)) throw error;
+      problems.push(...error.problems);
+      return [];
+    }
+  });
+  throwIfAny(problems);
+  return files;
+}
+
+/** Merges files by union. */
+export function compilePolicy(parsed: readonly ParsedFile[], model: FhirModel, options: PolicyOptions = {}): Policy {
+  const problems: Problem[] = [];
+  const files = parsed.map(({ yaml, content }) => ({ ...content, site: new Site(yaml, problems) }));
+
+  const compartment = compileCompartment(
+    model,
+    files.flatMap(({ site, compartment = {} }) =>
+      Object.entries(compartment).map(([type, names]) => ({
+        type,
+        site: site.at('compartment', type),
+        parameters: site.at('compartment').items(type, names),
+      })),
+    ),
+  );
+  const shared = files.flatMap(({ site, shared }) => site.items('shared', shared));
+  const operations = files.flatMap(({ site, operations }) => site.items('operations', operations));
+  const offers = files.flatMap(({ site, breakGlass }) => site.items('breakGlass', breakGlass));
+  const rules = files.flatMap(({ site, rules }) => site.items('rules', rules));
+  const roles = rules.flatMap(([{ effect, who }]) => (effect === 'allow' ? (who?.role ?? []) : []));
+  const names = { clients: options.clients?.(), roles: [...new Set(roles)] };
+
+  const policy = {
+    model,
+    compartment,
+    shared: compileShared(model, compartment, shared),
+    operations: compileOperations(model, operations),
+    breakGlass: offers.map(([offer, site]) => compileOffer(offer, site)),
+    rules: compileRules(rules, { model, compartment, names }),
+  };
+  throwIfAny(problems);
+  return policy;
+}
+
+function compileRules(rules: [WrittenRule, Site][], context: RuleContext): Rule[] {
+  const firstUse = new Map<string, Site>();
+  for (const [{ id }, site] of rules) {
+    const first = firstUse.get(id);
+    if (first) site.at('id').report(`"${id}" is already the id of the rule at ${first.place}`, 'Rename one');
+    else firstUse.set(id, site);
+  }
+  return rules.map(([rule, site]) => compileRule(rule, site, context)).sort((a, b) => (a.id < b.id ? -1 : 1));
+}
+
+function compileOffer({ who, minutes }: NonNullable<PolicyFile['breakGlass']>[number], site: Site): BreakGlassOffer {
+  if (who?.backend === true) site.at('who', 'backend').report('only a user can break the glass');
+  refuseWildcards(who, site.at('who'));
+  return { who: compileWho(who, site.at('who')), seconds: Math.max(1, Math.round(minutes * 60)) };
+}
+
+/** A rule is checked once for each type it names, so the same problem can be found more than once. */
+export function throwIfAny(problems: readonly Problem[]): void {
+  const distinct = [...new Map(problems.map((problem) => [formatProblem(problem), problem])).values()];
+  distinct.sort((a, b) => a.file.localeCompare(b.file) || (a.line ?? 0) - (b.line ?? 0));
+  if (distinct.length > 0) throw new InvalidFileError(distinct);
+}

@@ -1,0 +1,110 @@
+import { z } from 'zod';
+import { ACTIONS } from '../../access/policy.ts';
+import { fhirId, fhirUser, scopeList, USER_TYPES } from '../auth/fields.ts';
+
+const name = z
+  .string()
+  .regex(
+    /^[^\s,](?:[^,\n]*[^\s,])?$/,
+    'must be one name, with no comma and no space around it. Write a list as [a, b]',
+  );
+
+const text = z.string().trim().min(1);
+
+/** An empty list would match nothing, and read as if it matched everything. */
+function oneOrMore<T extends z.ZodType<string>>(item: T): z.ZodUnion<[T, z.ZodArray<T>]> {
+  return z.union([item, z.array(item).min(1)], {
+    error: ({ errors }) => (Array.isArray(errors) ? errors[0]?.[0]?.message : undefined),
+  });
+}
+
+const who = z
+  .strictObject({
+    userType: oneOrMore(z.enum(USER_TYPES)).optional().describe("The type of the user's fhirUser."),
+    role: oneOrMore(name).optional().describe('A role that the EHR, the account or the login provider gives the user.'),
+    client: oneOrMore(name).optional().describe('The id of a registered client.'),
+    backend: z.boolean().optional().describe('True for backend clients, which have no user. False for users.'),
+  })
+  .describe('Whom it is for. Every key must match, by any one of its items. Left out, it is for everyone.');
+
+const rule = z.strictObject({
+  id: name.max(128).describe('Names the rule in the audit trail and in tests. Unique across all files.'),
+  description: z.string().optional().describe('For readers. It has no effect.'),
+  effect: z.enum(['allow', 'deny', 'hide']).describe('A deny wins over every allow. A hide removes fields.'),
+  who: who.optional(),
+  resources: oneOrMore(name).optional().describe('Resource types, or "*". Required on an allow.'),
+  actions: oneOrMore(z.enum(ACTIONS)).optional().describe('Required on an allow. A hide takes none.'),
+  patients: text
+    .optional()
+    .describe('any, own, or a Patient search such as general-practitioner=%user. Required on an allow.'),
+  where: text.optional().describe('A FHIR search that the resource must match. It may use %user and %patient.'),
+  fields: oneOrMore(name).optional().describe('What a hide removes, such as telecom, contact.name or deceased[x].'),
+  unless: z.literal('break-glass').optional().describe('Breaking the glass lifts this deny or hide for one patient.'),
+});
+
+const resource = z.looseObject({ resourceType: z.string(), id: z.string().optional() });
+
+export const policyTestSchema = z.strictObject({
+  name: text.describe('What the test shows.'),
+  user: z
+    .strictObject({
+      id: z.string().optional(),
+      fhirUser: fhirUser.optional().describe('Such as Practitioner/dr1.'),
+      roles: z.array(name).optional(),
+      patients: z.array(fhirId).optional().describe('The patients that the account is linked to.'),
+    })
+    .optional()
+    .describe('Who asks. Left out, the client is a backend client.'),
+  client: name.optional().describe("The client's id."),
+  scopes: scopeList(z.string()).describe("The token's scopes."),
+  patient: fhirId.optional().describe('The patient in context. For a user who is a patient, their own id by default.'),
+  breakGlass: z
+    .union([z.boolean(), z.strictObject({ patient: fhirId.optional(), reason: z.string().optional() })])
+    .optional()
+    .describe('The user has broken the glass, for the patient in context unless it names one.'),
+  request: text.describe('A method and a URL below the FHIR base, such as GET Observation/o1.'),
+  resource: resource.optional().describe('What the FHIR server holds or returns. For a create, what is sent.'),
+  body: z.unknown().optional().describe('The new version of an update, or a patch.'),
+  related: z
+    .union([resource, z.array(resource)])
+    .optional()
+    .describe("The Patients that a patients search needs, and a Binary's security context."),
+  expect: z.enum(['allow', 'deny']),
+  rule: name.optional().describe('The rule that must decide.'),
+  hidden: z.array(name).optional().describe('Exactly the fields that must be hidden from the resource.'),
+});
+
+export const policyFileSchema = z
+  .strictObject({
+    $schema: z.string().optional().describe('Where editors find this schema.'),
+    version: z.literal(1).describe('The version of the policy language.'),
+    shared: z
+      .array(name)
+      .optional()
+      .describe('Types that belong to no patient. A grant limited to certain patients may read them.'),
+    compartment: z
+      .record(z.string(), oneOrMore(name))
+      .optional()
+      .describe('More ties to patients: for a type, reference parameters that name its patient.'),
+    operations: z
+      .array(name)
+      .optional()
+      .describe('The operations allowed: $name, Type/$name or Type/{id}/$name. The type may be *.'),
+    breakGlass: z
+      .array(
+        z.strictObject({
+          who: who.optional(),
+          minutes: z.number().positive().max(1440).describe('How long a broken glass lasts.'),
+        }),
+      )
+      .optional()
+      .describe('Who may break the glass.'),
+    rules: z.array(rule).optional().describe('Access is the scopes, within some allow, less every deny.'),
+    tests: z.array(policyTestSchema).optional().describe('Run by "smart-gateway policy test".'),
+  })
+  .meta({ title: 'smart-gateway policy' });
+
+export type PolicyFile = z.output<typeof policyFileSchema>;
+export type WrittenRule = z.output<typeof rule>;
+export type WrittenWho = z.output<typeof who>;
+export type WrittenTest = z.output<typeof policyTestSchema>;

@@ -1,0 +1,36 @@
+import { nearest, type KeyPath, type Problem } from '../problem.ts';
+import type { YamlFile } from '../yaml-file.ts';
+
+/** A key in a policy file, and the list that problems found there are added to. */
+export class Site {
+  constructor(
+    private readonly file: YamlFile,
+    private readonly problems: Problem[],
+    private readonly path: KeyPath = [],
+  ) {}
+
+  at(...steps: PropertyKey[]): Site {
+    return new Site(this.file, this.problems, [...this.path, ...steps]);
+  }
+
+  /** The items of a key that takes one value or a list, each with its own site. */
+  items<T>(key: string, value: T | T[] | undefined): [T, Site][] {
+    if (Array.isArray(value)) return value.map((item, index) => [item, this.at(key, index)]);
+    return value === undefined ? [] : [[value, this.at(key)]];
+  }
+
+  /** `file:line`. */
+  get place(): string {
+    const { file, line } = this.file.locate(this.path);
+    return `${file}:${line}`;
+  }
+
+  report(message: string, mend?: string): void {
+    this.problems.push(this.file.problem(this.path, message, mend));
+  }
+}
+
+export function didYouMean(name: string, valid: Iterable<string>): string | undefined {
+  const meant = nearest(name, valid);
+  return meant === undefined || meant === name ? undefined : `Did you mean "${meant}"?`;
+}
