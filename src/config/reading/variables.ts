@@ -7,7 +7,7 @@ export interface Variables {
   /** Where a relative `${file:...}` starts. */
   folder: string;
   /** Told of each file that is read, so that it can be watched. */
-  onFile?(path: string): void;
+  onFile?: (path: string) => void;
 }
 
 export class VariableError extends Error {

@@ -1,0 +1,29 @@
+import { z } from 'zod';
+import { auditSchema } from './audit-schema.ts';
+import { authShape } from './auth-schema.ts';
+import { filePath } from './file-path.ts';
+import { limitsSchema } from './limits.ts';
+import { refuseUnsafeServing, serverShape } from './server-schema.ts';
+import { upstreamSchema } from './upstream-schema.ts';
+
+export const configSchema = z
+  .strictObject({
+    upstream: upstreamSchema.describe('The FHIR server that the gateway stands in front of.'),
+    ...serverShape,
+    policies: filePath.optional().describe('A policy file, or a folder of them. Default: the policy in the package.'),
+    shadowPolicies: filePath
+      .optional()
+      .describe('A second policy that only logs where it would have decided otherwise.'),
+    relationshipCacheSeconds: z
+      .number()
+      .min(0)
+      .default(30)
+      .describe("How long a Patient record that decides a rule's `patients` search is reused."),
+    audit: auditSchema.prefault({}).describe('The record of every decision.'),
+    ...authShape,
+    limits: limitsSchema.prefault({}).describe('Bounds on what one request or client may cost.'),
+    $schema: z.string().optional().describe('For editors. The gateway ignores it.'),
+  })
+  .superRefine(refuseUnsafeServing);
+
+export type Config = z.output<typeof configSchema>;

@@ -1,0 +1,97 @@
+import type { Logger } from 'pino';
+import { openAudit } from '../audit/open-audit.ts';
+import { createAuthorizationServer } from '../auth/authorization-server.ts';
+import type { AuthSettings } from '../config/auth-schema.ts';
+import { openPolicies } from '../config/policy/live-policies.ts';
+import type { Config } from '../config/schema.ts';
+import { createProxy } from '../proxy/proxy.ts';
+import { openKeyring } from '../store/open-keyring.ts';
+import { openStore } from '../store/open-store.ts';
+import { createUpstream } from '../upstream/client.ts';
+import { discoverUpstream, pingUpstream } from '../upstream/discover.ts';
+import type { Counters } from './counters.ts';
+import type { Handlers } from './dispatcher.ts';
+import type { Lifetime } from './lifetime.ts';
+import type { Probe } from './readiness.ts';
+import { createRoutes } from './routes.ts';
+import { freshStatement } from './statement.ts';
+import { waitFor } from './wait.ts';
+
+export interface Surroundings {
+  publicUrl: string;
+  counters: Counters;
+  lifetime: Lifetime;
+  log: Logger;
+}
+
+export interface Parts {
+  handlers: Handlers;
+  probes: Record<string, Probe>;
+  fhirVersion: string;
+  updateAuth(settings: AuthSettings): void;
+  /** Reads the policies again, and reopens the audit file. */
+  reloadFiles(): void;
+}
+
+/** Builds every part and hands each what it needs, waiting for the store and the upstream on the way. */
+export async function assemble(config: Config, { publicUrl, counters, lifetime, log }: Surroundings): Promise<Parts> {
+  const { limits, dataDir, relationshipCacheSeconds } = config;
+  const patiently = <T>(what: string, attempt: () => Promise<T>): Promise<T> =>
+    waitFor(what, attempt, log, lifetime.signal);
+
+  const upstream = lifetime.own(createUpstream(config.upstream, limits));
+  const store = await patiently('the store', async () => lifetime.own(await openStore(config, log)));
+  const keyring = await patiently('the store', async () => lifetime.own(await openKeyring(store, log)));
+  const audit = lifetime.own(openAudit(config.audit, { dataDir, publicUrl, log }));
+
+  const discovery = await patiently('the FHIR server', () => discoverUpstream(upstream, config.upstream));
+  const { dialect, habits, incomplete } = discovery;
+  log.info({ fhirVersion: dialect.model.version, habits }, 'The FHIR server answered');
+  if (incomplete) log.warn('Some probes went unanswered, so a habit may have been missed: run smart-gateway check');
+
+  const policies = lifetime.own(
+    openPolicies({
+      path: config.policies,
+      shadowPath: config.shadowPolicies,
+      model: dialect.model,
+      log,
+      onReload: (ok) => counters.reloads.policy.count(ok),
+    }),
+  );
+  const shared = { fhirBase: `${publicUrl}/fhir`, dialect, policies, limits, store, keyring, audit, log };
+  const proxy = createProxy({
+    ...shared,
+    upstream,
+    relationshipCacheSeconds,
+    onShadowDifference: () => void counters.shadowDifferences++,
+  });
+  const auth = lifetime.own(
+    await createAuthorizationServer({
+      ...shared,
+      publicUrl,
+      settings: config,
+      directory: proxy.directory,
+      capabilityStatement: freshStatement(upstream, discovery.capabilityStatement),
+    }),
+  );
+  const routes = lifetime.own(await createRoutes(auth.routes, { publicUrl, mediaType: dialect.model.mediaType, log }));
+
+  return {
+    handlers: {
+      fhir: proxy.handler(auth.lookup),
+      routes: routes.handle,
+      allowsOrigin: (origin) => auth.allowsOrigin(origin),
+    },
+    probes: {
+      store: () => store.ping(),
+      upstream: () => pingUpstream(upstream, dialect),
+      audit: () => (audit.writable ? Promise.resolve() : Promise.reject(new Error('The audit file cannot be written'))),
+    },
+    fhirVersion: dialect.model.version,
+    updateAuth: (settings) => void auth.update(settings),
+    reloadFiles() {
+      policies.reload();
+      audit.reopen();
+    },
+  };
+}

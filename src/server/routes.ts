@@ -1,0 +1,52 @@
+import type { IncomingMessage } from 'node:http';
+import { fastify, type FastifyPluginAsync, type FastifyReply, type FastifyRequest } from 'fastify';
+import type { Logger } from 'pino';
+import { refuse, type Status } from './answers.ts';
+import { after, type Caller, type Handlers } from './dispatcher.ts';
+
+/** Fastify, as a router for everything but the FHIR API. It does not listen, and its own log, which has URLs, is off. */
+export async function createRoutes(
+  plugin: FastifyPluginAsync,
+  { publicUrl, mediaType, log }: { publicUrl: string; mediaType: string; log: Logger },
+): Promise<{ handle: Handlers['routes']; close(): Promise<void> }> {
+  const prefix = new URL(publicUrl).pathname.replace(/\/$/, '');
+  const callers = new WeakMap<IncomingMessage, Caller>();
+
+  function answer(request: FastifyRequest, reply: FastifyReply, status: Status, text: string): void {
+    reply.hijack().raw.setHeader('access-control-allow-origin', '*');
+    refuse(reply.raw, after(request.url, `${prefix}/fhir`) !== undefined, status, text, mediaType);
+  }
+
+  const app = fastify({
+    genReqId: (req) => callers.get(req)?.requestId ?? '',
+    routerOptions: { ignoreTrailingSlash: true, ignoreDuplicateSlashes: true },
+    frameworkErrors: (_error, request, reply) => answer(request, reply, 400, 'The URL is malformed.'),
+  });
+  app.addHook('onRequest', (request, reply, done) => {
+    // One reading of X-Forwarded-For for the proxy and these routes alike.
+    Object.defineProperty(request, 'ip', { value: callers.get(request.raw)?.address ?? '' });
+    if (request.is404) answer(request, reply, 404, `There is no such route. The FHIR base is ${publicUrl}/fhir.`);
+    else done();
+  });
+  app.addHook('onResponse', (request, reply, done) => {
+    const { id: requestId, method, routeOptions } = request;
+    log.info({ requestId, method, route: routeOptions.url, status: reply.statusCode }, 'Request');
+    done();
+  });
+  app.setErrorHandler((err: Error & { statusCode?: number }, request, reply) => {
+    if ((err.statusCode ?? 500) < 500) return answer(request, reply, 400, 'The request is malformed.');
+    log.error({ requestId: request.id, err }, 'A request failed');
+    if (err.name.endsWith('UnavailableError')) answer(request, reply, 503, 'The gateway cannot serve this now.');
+    else answer(request, reply, 500, `The gateway failed. Its log has the cause, under request ${request.id}.`);
+  });
+  await app.register(plugin, { prefix });
+  await app.ready();
+
+  return {
+    handle(req, res, caller) {
+      callers.set(req, caller);
+      app.routing(req, res);
+    },
+    close: () => app.close(),
+  };
+}
