@@ -57,9 +57,9 @@ export async function probeHabits(prober: Prober, known: Known): Promise<Probed>
     ['Patient', patients.bundle],
     [records.type, records.answer?.bundle],
   ]);
-  const paging = pagingOf(linkOf(patients.bundle, 'next') ?? linkOf(records.answer?.bundle, 'next'));
+  const next = linkOf(patients.bundle, 'next') ?? linkOf(records.answer?.bundle, 'next');
   const references = await probeReferences(prober, { ...known, bases: [...known.bases, ...bases] }, records);
-  return { bases, paging, postSearch, etags, ...references };
+  return { bases, paging: pagingOf(next), postSearch, etags, ...references };
 }
 
 async function probePostSearch(prober: Prober): Promise<boolean | undefined> {

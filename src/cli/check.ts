@@ -1,0 +1,120 @@
+import type { Command } from 'commander';
+import type { Policy } from '../access/policy.ts';
+import type { AuditServerSettings } from '../config/audit-schema.ts';
+import { CONFIG_VARIABLE } from '../config/environment.ts';
+import { loadConfig } from '../config/load.ts';
+import { loadPolicy } from '../config/policy/load-policy.ts';
+import type { Config } from '../config/schema.ts';
+import { loadModel } from '../fhir/load-model.ts';
+import type { FhirModel, FhirVersion } from '../fhir/model.ts';
+import { createUpstream } from '../upstream/client.ts';
+import { discoverUpstream } from '../upstream/discover.ts';
+import { UnsupportedUpstreamError, UpstreamError } from '../upstream/errors.ts';
+import { Prober } from '../upstream/prober.ts';
+import { declaredVersion, fetchStatement } from '../upstream/statement.ts';
+import type { Upstream } from '../upstream/upstream.ts';
+import { counted, fail, ok, printSection, warn, type Finding } from './check/finding.ts';
+import { reviewHabits, reviewServer } from './check/habits.ts';
+import { reviewNarrowing } from './check/narrowing.ts';
+import { reviewScopes, reviewSettings } from './check/settings.ts';
+
+type Section = [title: string, findings: Finding[]];
+
+const LONGEST_WAIT_SECONDS = 30;
+const NARROWING_BUDGET_MS = 120_000;
+const LIKELIEST_FIRST: FhirVersion[] = ['R4', 'R5', 'STU3', 'DSTU2', 'R4B'];
+
+export function registerCheck(program: Command): void {
+  program
+    .command('check')
+    .description('Validate the configuration and the policies, probe the FHIR server, and say what to mend.')
+    .option('--config <file>', `the configuration file (default: $${CONFIG_VARIABLE}, or variables alone)`)
+    .action(({ config }: { config?: string }) => check(config ?? (process.env[CONFIG_VARIABLE] || undefined)));
+}
+
+/** Exit 2 comes from the `InvalidFileError` of a file. Exit 1 means that something else needs mending. */
+async function check(file: string | undefined): Promise<void> {
+  const config = loadConfig({ file });
+  checkPoliciesOffline(config);
+  const upstream = createUpstream(config.upstream, impatient(config));
+
+  const all: Finding[] = [];
+  const print = ([title, findings]: Section): void => {
+    all.push(...findings);
+    printSection(title, findings);
+  };
+  try {
+    print(['Configuration', [ok(`${file ?? 'The environment'} is valid.`), ...reviewSettings(config, file)]]);
+    for await (const section of probe(upstream, config)) print(section);
+    if (config.audit.fhir)
+      print([`Audit server ${config.audit.fhir.url}`, [await reviewAuditServer(config.audit.fhir, config)]]);
+  } finally {
+    await upstream.close();
+  }
+
+  const count = (wanted: Finding['level']): number => all.filter(({ level }) => level === wanted).length;
+  const verdict = count('fail') > 0 ? `${counted(count('fail'), 'thing')} to mend` : 'Ready to serve';
+  process.stdout.write(`${verdict}, ${counted(count('warn'), 'warning')}.\n`);
+  if (count('fail') > 0) process.exitCode = 1;
+}
+
+function impatient({ limits }: Config): Config['limits'] {
+  return { ...limits, upstreamTimeoutSeconds: Math.min(limits.upstreamTimeoutSeconds, LONGEST_WAIT_SECONDS) };
+}
+
+function loadPolicies(config: Config, model: FhirModel): Policy {
+  const options = { clients: () => config.clients.map(({ id }) => id) };
+  const policy = loadPolicy(config.policies, model, options);
+  if (config.shadowPolicies !== undefined) loadPolicy(config.shadowPolicies, model, options);
+  return policy;
+}
+
+/** Until the server has told its version, a policy is wrong only if it is wrong in every version. */
+function checkPoliciesOffline(config: Config): void {
+  const failures: unknown[] = [];
+  for (const version of config.upstream.fhirVersion ? [config.upstream.fhirVersion] : LIKELIEST_FIRST) {
+    try {
+      loadPolicies(config, loadModel(version));
+      return;
+    } catch (error) {
+      failures.push(error);
+    }
+  }
+  throw failures[0];
+}
+
+async function* probe(upstream: Upstream, config: Config): AsyncIterable<Section> {
+  const title = `FHIR server ${config.upstream.url}`;
+  const probeBudgetMs = LONGEST_WAIT_SECONDS * 1000;
+  const discovery = await discoverUpstream(upstream, config.upstream, { probeBudgetMs }).catch(asFailure);
+  if ('level' in discovery) return yield [title, [discovery]];
+  const { model } = discovery.dialect;
+  yield [title, reviewServer(config.upstream, discovery)];
+
+  const policy = loadPolicies(config, model);
+  const rules = `${config.policies ?? 'The shipped policy'}: ${counted(policy.rules.length, 'rule')}`;
+  const allows = policy.rules.some(({ effect }) => effect === 'allow');
+  const validity = allows ? ok(`${rules}, valid for ${model.version}.`) : warn(`${rules}, and none allows anything.`);
+  yield ['Policy', [validity, ...reviewScopes(config, model)]];
+  yield ['Habits', reviewHabits(discovery)];
+  const prober = new Prober(upstream, model.mediaType, NARROWING_BUDGET_MS);
+  yield ['Narrowing a search to one patient', await reviewNarrowing(prober, discovery, policy)];
+}
+
+async function reviewAuditServer(settings: AuditServerSettings, config: Config): Promise<Finding> {
+  const server = createUpstream({ ...settings, connections: 1 }, impatient(config));
+  try {
+    const version = declaredVersion(await fetchStatement(server, false));
+    if (version === 'R4' || version === 'R4B') return ok(`It is reachable, and speaks FHIR ${version}.`);
+    return fail(`It speaks ${version ?? 'an unknown version'}, but AuditEvents are written for R4 and R4B.`);
+  } catch (error) {
+    return warn(asFailure(error).text.replaceAll('upstream.', 'audit.fhir.'), 'Records will wait in the queue.');
+  } finally {
+    await server.close();
+  }
+}
+
+function asFailure(error: unknown): Finding {
+  if (error instanceof UpstreamError || error instanceof UnsupportedUpstreamError) return fail(error.message);
+  throw error;
+}

@@ -1,0 +1,86 @@
+import type { UpstreamSettings } from '../../config/upstream-schema.ts';
+import { isLoopback } from '../../config/server-schema.ts';
+import type { Discovery, Habit } from '../../upstream/discover.ts';
+import { declaredVersion, textsAt } from '../../upstream/statement.ts';
+import { listed, ok, warn, type Finding } from './finding.ts';
+
+const SOURCES = {
+  config: 'set in upstream.habits',
+  probe: 'detected',
+  statement: 'from its statement',
+  default: 'assumed: nothing showed it',
+};
+
+export function reviewServer(settings: UpstreamSettings, discovery: Discovery): Finding[] {
+  const { dialect, capabilityStatement: statement, probed, incomplete } = discovery;
+  const { version } = dialect.model;
+  const software = ['name', 'version'].flatMap((key) => textsAt(statement, 'software', key)).join(' ');
+  const [declared = 'none'] = textsAt(statement, 'fhirVersion');
+  const hasCredentials = settings.basic ?? settings.oauth ?? settings.tls?.certFile ?? Object.keys(settings.headers)[0];
+  return [
+    ok(`It is reachable${software && `: ${software}`}.`),
+    declaredVersion(statement) === version
+      ? ok(`It speaks FHIR ${version} (${declared}).`)
+      : warn(`upstream.fhirVersion says ${version}, but the version it declares is ${declared}.`),
+    !hasCredentials &&
+      !isLoopback(new URL(settings.url).hostname) &&
+      warn('It is reached with no credentials.', 'Whoever else can reach it bypasses the gateway: keep it private.'),
+    incomplete && warn('Some probes got no answer in time.', 'Set its habits in upstream.habits, to be sure of them.'),
+    probed.foreignBase !== undefined &&
+      warn(
+        `Some records name their patient under ${probed.foreignBase}, and so belong to no patient here.`,
+        'If that is this server, add it to upstream.advertisedBases.',
+      ),
+  ].filter((finding) => !!finding);
+}
+
+export function reviewHabits({ habits, dialect, probed }: Discovery): Finding[] {
+  const { searchParameters, patientParameter, referenceStyle, referenceBase, postSearch, etags } = habits;
+  const otherBases = dialect.bases.slice(1);
+  const styles = {
+    typed: 'Searches take typed references, such as Patient/1',
+    bare: 'Searches take only bare ids',
+    absolute: 'Searches take absolute references',
+  };
+  return [
+    report(
+      searchParameters,
+      searchParameters.value === 'declared',
+      'Its statement lists search parameters',
+      "Its statement omits search parameters, so the standard's are assumed",
+    ),
+    report(
+      patientParameter,
+      patientParameter.value === 'both',
+      'It understands both patient and subject',
+      `It understands only ${patientParameter.value}, which is sent for both patient and subject`,
+    ),
+    report(referenceStyle, referenceStyle.value === 'typed', styles.typed, styles[referenceStyle.value]),
+    referenceBase.source === 'default'
+      ? ok('No absolute references to itself were seen.')
+      : report(referenceBase, false, '', `Its records hold absolute references, under ${referenceBase.value}`),
+    otherBases.length === 0
+      ? ok('Its links name no base URL but the one dialled.')
+      : { level: 'habit', text: `Its links name another base URL, which is rewritten: ${listed(otherBases)}` },
+    pagingFinding(probed.paging),
+    report(
+      etags,
+      etags.value,
+      'It sends ETags',
+      'It has no ETags, so a write cannot be tied to the version that was checked',
+    ),
+    report(postSearch, postSearch.value, 'It takes POST searches', 'It has no POST search, so all are sent by GET'),
+  ];
+}
+
+function report({ source }: Habit<unknown>, standard: boolean, usual: string, legacy: string): Finding {
+  return { level: standard ? 'ok' : 'habit', text: `${standard ? usual : legacy} (${SOURCES[source]}).` };
+}
+
+function pagingFinding(paging: Discovery['probed']['paging']): Finding {
+  if (paging !== 'offset') return ok(paging ? 'It pages by cursor (detected).' : 'No paging link was seen.');
+  return {
+    level: 'habit',
+    text: 'It pages by offset, so a write between pages can repeat or skip a record (detected).',
+  };
+}
