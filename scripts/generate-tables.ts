@@ -5,6 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { FHIR_VERSIONS, type FhirVersion, type SearchParameter } from '../src/fhir/model.ts';
 import { packElement, packParameter, type Table } from '../src/fhir/tables/format.ts';
+import { compileCodes } from './tables/codes.ts';
 import { compileCompartment } from './tables/compartment.ts';
 import { compileParameter } from './tables/parameters.ts';
 import { SOURCES, type Definitions } from './tables/sources.ts';
@@ -34,6 +35,7 @@ function buildTable(version: FhirVersion, definitions: Definitions): Table {
     compartment: Object.fromEntries(compileCompartment(version, definitions.compartment, parameters)),
     commonParameters: record(sorted(parametersOf(['Resource', 'DomainResource'], 'Basic')), packParameter),
     searchParameters: record(parameters, (ofType) => record(sorted(ofType), packParameter)),
+    codes: compileCodes(definitions.terminology, structures, parameters),
     structures: record(sorted(structures), (elements) => record(elements, packElement)),
   };
 }

@@ -18,6 +18,8 @@ export interface ParameterSource {
 export interface Definitions {
   source: string;
   structures: Node[];
+  /** ValueSets and CodeSystems. */
+  terminology: Node[];
   parameters: ParameterSource[];
   compartment: Map<string, string[]>;
 }
@@ -96,7 +98,8 @@ function fromAnnotations(folder: string): { parameters: ParameterSource[]; compa
 
 function dstu2(scratch: string): Definitions {
   const [profiles, classes] = [`hapi-fhir-validation-resources-dstu2:${HAPI}`, `hapi-fhir-structures-dstu2:${HAPI}`];
-  const folder = join(unpackJar(scratch, profiles), 'org/hl7/fhir/instance/model/profile');
+  const model = join(unpackJar(scratch, profiles), 'org/hl7/fhir/instance/model');
+  const folder = join(model, 'profile');
   const structures = readdirSync(folder)
     .filter((file) => file.endsWith('.profile.xml'))
     .map((file) => readXml(join(folder, file)))
@@ -104,6 +107,7 @@ function dstu2(scratch: string): Definitions {
   return {
     source: `FHIR 1.0.2, from ${GROUP}:${profiles} and ${GROUP}:${classes}`,
     structures,
+    terminology: readTerminology(model),
     ...fromAnnotations(join(unpackJar(scratch, classes), 'ca/uhn/fhir/model/dstu2/resource')),
   };
 }
@@ -112,12 +116,18 @@ function readProfiles(folder: string): Node[] {
   return ['types', 'resources'].flatMap((part) => readXmlBundle(join(folder, `profile/profiles-${part}.xml`)));
 }
 
+function readTerminology(folder: string): Node[] {
+  return readXmlBundle(join(folder, 'valueset/valuesets.xml'));
+}
+
 function stu3(scratch: string): Definitions {
   const [profiles, classes] = [`hapi-fhir-validation-resources-dstu3:${HAPI}`, 'org.hl7.fhir.dstu3:6.7.9'];
-  const resources = readProfiles(join(unpackJar(scratch, profiles), 'org/hl7/fhir/dstu3/model'));
+  const folder = join(unpackJar(scratch, profiles), 'org/hl7/fhir/dstu3/model');
+  const resources = readProfiles(folder);
   return {
     source: `FHIR 3.0.2, from ${GROUP}:${profiles} and ${GROUP}:${classes}`,
     structures: ofType(resources, 'StructureDefinition'),
+    terminology: readTerminology(folder),
     parameters: fromAnnotations(join(unpackJar(scratch, classes), 'org/hl7/fhir/dstu3/model')).parameters,
     compartment: patientCompartment(resources),
   };
@@ -138,6 +148,7 @@ function r4Family(scratch: string, name: 'r4' | 'r4b', release: string): Definit
   return {
     source: `FHIR ${release}, from ${GROUP}:${artifact}`,
     structures: ofType(resources, 'StructureDefinition'),
+    terminology: readTerminology(folder),
     parameters: parameters.map(fromSearchParameter),
     compartment: patientCompartment(resources),
   };
@@ -148,11 +159,16 @@ function r5(scratch: string): Definitions {
   run(scratch, 'tar', 'xzf', `${R5_PACKAGE.replace('@', '-')}.tgz`);
   const folder = join(scratch, 'package');
   const resources = readdirSync(folder)
-    .filter((file) => /^(StructureDefinition|SearchParameter|CompartmentDefinition)-(?!example|filter\.)/.test(file))
+    .filter((file) =>
+      /^(StructureDefinition|SearchParameter|CompartmentDefinition|ValueSet|CodeSystem)-(?!example|filter\.)/.test(
+        file,
+      ),
+    )
     .map((file) => readJson(join(folder, file)));
   return {
     source: `FHIR 5.0.0, from the npm package ${R5_PACKAGE}`,
     structures: ofType(resources, 'StructureDefinition'),
+    terminology: [...ofType(resources, 'ValueSet'), ...ofType(resources, 'CodeSystem')],
     parameters: ofType(resources, 'SearchParameter').map(fromSearchParameter),
     compartment: patientCompartment(resources),
   };

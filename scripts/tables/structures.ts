@@ -5,6 +5,8 @@ import { all, text, type Node } from './xml.ts';
 export interface Element extends ElementDefinition {
   /** The types a reference here may point at. Empty means any. */
   targets: string[];
+  /** The URL of the value set that its codes must come from. */
+  valueSet: string | undefined;
 }
 export type Structures = Map<string, Map<string, Element>>;
 
@@ -39,6 +41,12 @@ function targetsOf(element: Node, type: string): string[] {
     .flatMap((each) => all<string>(each, 'targetProfile' in each ? 'targetProfile' : 'profile'));
   const targets = profiles.map((profile) => profile.slice(profile.lastIndexOf('/') + 1));
   return targets.includes('Resource') ? [] : targets;
+}
+
+function requiredValueSet(element: Node): string | undefined {
+  const [binding] = all(element, 'binding');
+  if (text(binding, 'strength') !== 'required') return undefined;
+  return (text(binding, 'valueSet') ?? text(all(binding, 'valueSetReference')[0], 'reference'))?.split('|')[0];
 }
 
 /** The path of the element whose content this one repeats, such as `Questionnaire.item` for `Questionnaire.item.item`. */
@@ -76,6 +84,7 @@ export function compileStructures(definitions: Node[]): { structures: Structures
           modifier: text(element, 'isModifier') === 'true',
           choiceOf,
           targets: targetsOf(element, type),
+          valueSet: requiredValueSet(element),
         });
       }
     }

@@ -18,6 +18,10 @@ function mapOf<From, To>(record: Record<string, From>, unpack: (value: From, key
   return new Map(Object.entries(record).map(([key, value]) => [key, unpack(value, key)]));
 }
 
+function tableOf(version: FhirVersion): Table {
+  return require(`./tables/${version.toLowerCase()}.json`) as Table;
+}
+
 function unpackModel(version: FhirVersion, table: Table): FhirModel {
   const common = mapOf(table.commonParameters, unpackParameter);
   return {
@@ -34,10 +38,15 @@ function unpackModel(version: FhirVersion, table: Table): FhirModel {
 export function loadModel(version: FhirVersion): FhirModel {
   let model = models.get(version);
   if (model === undefined) {
-    model = unpackModel(version, require(`./tables/${version.toLowerCase()}.json`) as Table);
+    model = unpackModel(version, tableOf(version));
     models.set(version, model);
   }
   return model;
+}
+
+/** Every value that a parameter such as `status` or `gender` can have. Undefined when the list is open. */
+export function codesOf(version: FhirVersion, type: string, parameter: string): string[] | undefined {
+  return tableOf(version).codes[type]?.[parameter]?.split(' ');
 }
 
 /** Whether some supported version has this resource type. */

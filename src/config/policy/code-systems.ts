@@ -1,6 +1,7 @@
 // Catches misspelt codes and systems, which are valid search syntax and match nothing.
 import { distance } from 'fastest-levenshtein';
 import type { Criterion } from '../../fhir/criteria.ts';
+import { codesOf } from '../../fhir/load-model.ts';
 import { parseToken, type Token } from '../../fhir/matching/token.ts';
 import type { FhirModel } from '../../fhir/model.ts';
 import { didYouMean, type Site } from './site.ts';
@@ -59,9 +60,20 @@ function resembles(system: string, url: string): boolean {
 }
 
 /** Data may truly hold an odd spelling, so one is accepted beside the right one. */
-export function checkCodes(model: FhirModel, { parameter, modifier, values }: Criterion, site: Site): void {
+export function checkCodes(
+  model: FhirModel,
+  type: string,
+  { parameter, modifier, values }: Criterion,
+  site: Site,
+): void {
   if (parameter.kind !== 'token' || modifier === 'missing') return;
   const tokens = values.map(parseToken);
+  const closed = codesOf(model.version, type, parameter.name);
+  for (const { code } of tokens) {
+    if (closed === undefined || closed.includes(code)) continue;
+    const mend = didYouMean(code, closed) ?? `It is one of ${closed.join(', ')}`;
+    site.report(`the ${parameter.name} of ${type} is never "${code}" in FHIR ${model.version}`, mend);
+  }
   const isListed = (right: Token): boolean =>
     tokens.some(({ system, code }) => system === right.system && code === right.code);
 

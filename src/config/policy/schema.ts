@@ -42,9 +42,9 @@ const rule = z.strictObject({
   unless: z.literal('break-glass').optional().describe('Breaking the glass lifts this deny or hide for one patient.'),
 });
 
-const resource = z.looseObject({ resourceType: z.string(), id: z.string().optional() });
+export const resourceSchema = z.looseObject({ resourceType: z.string(), id: z.string().optional() });
 
-export const policyTestSchema = z.strictObject({
+const policyTestSchema = z.strictObject({
   name: text.describe('What the test shows.'),
   user: z
     .strictObject({
@@ -63,16 +63,19 @@ export const policyTestSchema = z.strictObject({
     .optional()
     .describe('The user has broken the glass, for the patient in context unless it names one.'),
   request: text.describe('A method and a URL below the FHIR base, such as GET Observation/o1.'),
-  resource: resource.optional().describe('What the FHIR server holds or returns. For a create, what is sent.'),
+  resource: resourceSchema.optional().describe('What the FHIR server holds or returns. For a create, what is sent.'),
   body: z.unknown().optional().describe('The new version of an update, or a patch.'),
   related: z
-    .union([resource, z.array(resource)])
+    .union([resourceSchema, z.array(resourceSchema)])
     .optional()
     .describe("The Patients that a patients search needs, and a Binary's security context."),
   expect: z.enum(['allow', 'deny']),
   rule: name.optional().describe('The rule that must decide.'),
   hidden: z.array(name).optional().describe('Exactly the fields that must be hidden from the resource.'),
 });
+
+/** A test without its expectations, which is also what `policy explain` is given. */
+export const situationSchema = policyTestSchema.omit({ name: true, expect: true, rule: true, hidden: true });
 
 export const policyFileSchema = z
   .strictObject({
@@ -107,4 +110,5 @@ export const policyFileSchema = z
 export type PolicyFile = z.output<typeof policyFileSchema>;
 export type WrittenRule = z.output<typeof rule>;
 export type WrittenWho = z.output<typeof who>;
+export type Situation = z.output<typeof situationSchema>;
 export type WrittenTest = z.output<typeof policyTestSchema>;

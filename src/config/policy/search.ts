@@ -18,7 +18,7 @@ export function compileSearch(model: FhirModel, type: string, query: string, sit
     site.report(error.message, error.unknown && didYouMean(error.unknown.name, error.unknown.valid));
     return undefined;
   }
-  for (const criterion of criteria) checkCodes(model, criterion, site);
+  for (const criterion of criteria) checkCodes(model, type, criterion, site);
   const impossible = criteria.find((first) => criteria.some((second) => exclude(model, type, first, second)));
   if (impossible) {
     const { name } = impossible.parameter;

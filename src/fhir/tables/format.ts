@@ -18,6 +18,8 @@ export interface Table {
   commonParameters: Record<string, PackedParameter>;
   /** Has a key for every resource type. */
   searchParameters: Record<string, Record<string, PackedParameter>>;
+  /** For a parameter on a plain code from a closed list: that list, with spaces between. */
+  codes: Record<string, Record<string, string>>;
   structures: Record<string, Record<string, PackedElement>>;
 }
 

@@ -1,0 +1,96 @@
+import { z } from 'zod';
+import { explain, type Explanation } from '../access/explain.ts';
+import { loadConfig } from '../config/load.ts';
+import { loadPolicy, throwIfAny } from '../config/policy/load-policy.ts';
+import { toQuestion } from '../config/policy/question.ts';
+import { resourceSchema, situationSchema, type Situation } from '../config/policy/schema.ts';
+import { didYouMean } from '../config/policy/site.ts';
+import { InvalidFileError, type Problem } from '../config/problem.ts';
+import { readYamlFile } from '../config/yaml-file.ts';
+import { loadModel } from '../fhir/load-model.ts';
+import type { FhirVersion } from '../fhir/model.ts';
+
+interface ExplainOptions {
+  request?: string;
+  policies?: string;
+  config?: string;
+  fhirVersion?: FhirVersion;
+  user?: string;
+  role?: string[];
+  linkedPatient?: string[];
+  client?: string;
+  scopes: string[];
+  patient?: string;
+  breakGlass?: boolean;
+  resource?: string;
+  body?: string;
+  related?: string[];
+  json?: boolean;
+}
+
+const OPTION_NAMES = new Map([
+  ['fhirUser', '--user'],
+  ['roles', '--role'],
+  ['patients', '--linked-patient'],
+  ['breakGlass', '--break-glass'],
+  ['request', 'the request'],
+]);
+
+function problemWith(key: string, message: string, mend?: string): Problem {
+  return { file: OPTION_NAMES.get(key) ?? `--${key}`, message, mend };
+}
+
+export function explainRequest(words: string[], options: ExplainOptions): void {
+  const config = options.config === undefined ? undefined : loadConfig({ file: options.config });
+  const clients = config?.clients.map(({ id }) => id);
+  const model = loadModel(options.fhirVersion ?? config?.upstream.fhirVersion ?? 'R4');
+  const policy = loadPolicy(options.policies ?? config?.policies, model, { clients: clients && (() => clients) });
+
+  const problems: Problem[] = [];
+  const { client } = options;
+  if (client !== undefined && clients?.includes(client) === false) {
+    problems.push(problemWith('client', `"${client}" is not a registered client`, didYouMean(client, clients)));
+  }
+  const question = toQuestion(policy, situationOf(words, options), (...fault) => problems.push(problemWith(...fault)));
+  throwIfAny(problems);
+
+  const explanation = explain(question);
+  console.log(options.json ? JSON.stringify(explanation, null, 2) : describe(explanation));
+}
+
+function situationOf(words: string[], options: ExplainOptions): Situation {
+  const { user, role, linkedPatient, client, scopes, patient, breakGlass, resource, body, related } = options;
+  const request = [options.request ?? [], words].flat().join(' ');
+  if (request === '')
+    throw new InvalidFileError([problemWith('request', 'is missing', 'Add one, such as GET Patient/p1')]);
+  const result = situationSchema.safeParse({
+    user:
+      (user ?? role ?? linkedPatient) === undefined
+        ? undefined
+        : { fhirUser: user, roles: role, patients: linkedPatient },
+    client,
+    scopes,
+    patient,
+    breakGlass,
+    request,
+    resource: resource === undefined ? undefined : readYamlFile(resource).parse(resourceSchema),
+    body: body === undefined ? undefined : readYamlFile(body).parse(z.unknown()),
+    related: related?.map((file) => readYamlFile(file).parse(resourceSchema)),
+  });
+  if (result.success) return result.data;
+  throw new InvalidFileError(
+    result.error.issues.map(({ path, message }) =>
+      problemWith(String(path[0] === 'user' ? path[1] : path[0]), message),
+    ),
+  );
+}
+
+function describe({ verdict, status, rule, reason, upstream, hidden }: Explanation): string {
+  const lines = [
+    `verdict:  ${verdict}${status === undefined ? '' : ` (${status})`}`,
+    `rule:     ${rule ?? 'none'}`,
+    `reason:   ${reason}`,
+    `upstream: ${upstream?.replaceAll('\n', '\n          ') ?? 'nothing is sent'}`,
+  ];
+  return [...lines, ...(hidden.length > 0 ? [`hidden:   ${hidden.join(', ')}`] : [])].join('\n');
+}

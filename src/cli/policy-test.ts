@@ -1,0 +1,28 @@
+import { runPolicyTests } from '../config/policy/run-tests.ts';
+import { isFolder, listFolder } from '../config/policy/sources.ts';
+import { loadModel } from '../fhir/load-model.ts';
+import type { FhirVersion } from '../fhir/model.ts';
+
+/** A folder's own files are one policy, as the server loads them. Each folder below it is another. */
+function policiesUnder(path: string): string[] {
+  if (!isFolder(path)) return [path];
+  const { files, subfolders, strays } = listFolder(path);
+  for (const stray of files.length > 0 ? strays : []) console.error(`${stray}: passed over: not .yaml, .yml or .json`);
+  return [...(files.length > 0 ? [path] : []), ...subfolders.flatMap(policiesUnder)];
+}
+
+export function testPolicies(paths: string[], { fhirVersion = 'R4' }: { fhirVersion?: FhirVersion }): void {
+  const model = loadModel(fhirVersion);
+  const results = paths.flatMap((path) => {
+    const policies = policiesUnder(path);
+    // Loading a folder with no policy at all says so.
+    return (policies.length > 0 ? policies : [path]).flatMap((policy) => runPolicyTests(policy, model));
+  });
+  for (const { name, place, failure } of results) {
+    console.log(failure === undefined ? `ok    ${name}` : `FAIL  ${name}\n      ${place}: ${failure}`);
+  }
+  const failed = results.filter(({ failure }) => failure !== undefined).length;
+  const summary = `${results.length - failed} passed, ${failed} failed, on FHIR ${fhirVersion}`;
+  console.log(results.length > 0 ? summary : `The policy is valid on FHIR ${fhirVersion}, and has no tests`);
+  if (failed > 0) process.exitCode = 1;
+}

@@ -1,0 +1,54 @@
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import { versionOf } from '../fhir/load-model.ts';
+import { FHIR_VERSIONS, type FhirVersion } from '../fhir/model.ts';
+import { explainRequest } from './policy-explain.ts';
+import { testPolicies } from './policy-test.ts';
+
+function fhirVersion(whenAbsent: string): Option {
+  const names = FHIR_VERSIONS.join(', ');
+  return new Option('--fhir-version <version>', `one of ${names} (default: ${whenAbsent})`).argParser(
+    (text): FhirVersion => {
+      const version = FHIR_VERSIONS.find((name) => name === text.toUpperCase()) ?? versionOf(text);
+      if (version === undefined) throw new InvalidArgumentError(`Choose from ${names}.`);
+      return version;
+    },
+  );
+}
+
+function collect(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
+
+export function registerPolicy(program: Command): void {
+  const policy = program.command('policy').description('test policies and explain their decisions, offline');
+
+  policy
+    .command('test')
+    .description('run the tests in policy files; exits 1 if one fails')
+    .argument('<path...>', 'a policy file, or a folder whose files form one policy; each subfolder is another')
+    .addOption(fhirVersion('R4'))
+    .action(testPolicies);
+
+  policy
+    .command('explain')
+    .description('show the verdict on one request, the deciding rule, and what would be sent upstream')
+    .argument('[request...]', 'a method and a URL below the FHIR base, such as GET Observation/o1')
+    .option('--request <request>', 'the same, as an option')
+    .addOption(
+      new Option('--policies <path>', 'a policy file or folder (default: the shipped policy)').conflicts('config'),
+    )
+    .option('--config <file>', 'take the policies and clients from this configuration')
+    .addOption(fhirVersion("the configuration's, or R4"))
+    .option('--user <reference>', 'the fhirUser, such as Practitioner/dr1; leave out for a backend client')
+    .option('--role <name>', "one of the user's roles; repeatable", collect)
+    .option('--linked-patient <id>', 'a patient that the account is linked to; repeatable', collect)
+    .option('--client <id>', 'the client')
+    .requiredOption('--scope, --scopes <scopes>', "the token's scopes, with spaces between; repeatable", collect)
+    .option('--patient <id>', 'the patient in context')
+    .option('--break-glass', 'the user has broken the glass for that patient')
+    .option('--resource <file>', 'JSON that the FHIR server holds or returns; for a create, what is sent')
+    .option('--body <file>', 'the new version of an update, or a patch')
+    .option('--related <file>', 'a Patient that a patients search needs; repeatable', collect)
+    .option('--json', 'print the answer as JSON')
+    .action(explainRequest);
+}

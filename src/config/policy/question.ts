@@ -1,0 +1,97 @@
+// What a policy test and `policy explain` have in common: a described request, made into a question for `explain`.
+import type { Question } from '../../access/explain.ts';
+import type { Grant } from '../../access/grant.ts';
+import type { Policy } from '../../access/policy.ts';
+import { parseScope } from '../../access/scopes.ts';
+import { parseInteraction, parseTarget } from '../../fhir/interaction.ts';
+import { CriteriaError, parseCriteria } from '../../fhir/criteria.ts';
+import type { FhirModel } from '../../fhir/model.ts';
+import { Refusal } from '../../fhir/refusal.ts';
+import type { Situation } from './schema.ts';
+import { didYouMean } from './site.ts';
+
+export type Report = (key: keyof Situation, message: string, mend?: string) => void;
+
+const OTHER_SCOPES = ['openid', 'fhirUser', 'profile', 'launch', 'offline_access', 'online_access'];
+
+/** Reports whatever would get the request denied for a slip in its description, since that would prove nothing. */
+export function toQuestion(policy: Policy, situation: Situation, report: Report): Question {
+  const { resource, body } = situation;
+  const { model } = policy;
+  const grant = toGrant(situation, report);
+  for (const scope of grant.scopes) checkScope(model, scope, grant, report);
+
+  const related = [situation.related ?? []].flat();
+  for (const [key, resources] of [
+    ['resource', resource ? [resource] : []],
+    ['related', related],
+  ] as const) {
+    for (const { resourceType: type } of resources.filter((each) => !model.resourceTypes.has(each.resourceType))) {
+      report(key, `"${type}" is not a resource type of FHIR ${model.version}`, didYouMean(type, model.resourceTypes));
+    }
+  }
+  const [, method = '', url = ''] = /^([A-Za-z]+)\s+(\S.*)$/.exec(situation.request) ?? [];
+  const question = { policy, grant, method: method.toUpperCase(), url, resource, body, related };
+  if (url === '') report('request', 'must be a method and a URL, such as GET Observation/o1');
+  else checkRequest(question, report);
+  return question;
+}
+
+function toGrant({ user, client = 'app', scopes, patient: named, breakGlass }: Situation, report: Report): Grant {
+  const [userType, userId] = user?.fhirUser?.split('/') ?? [];
+  const patient = named ?? (userType === 'Patient' ? userId : undefined);
+  const grant: Grant = { id: 'offline', clientId: client, scopes, patient };
+  if (user) {
+    const { id = user.fhirUser ?? 'user', fhirUser, roles = [], patients = [] } = user;
+    grant.user = { id, fhirUser, roles, patients };
+  }
+  if (breakGlass) {
+    const { patient: opened = patient, reason = 'emergency' } = breakGlass === true ? {} : breakGlass;
+    if (opened === undefined) report('breakGlass', 'the glass is broken for one patient', 'Name the patient');
+    else grant.breakGlass = { patient: opened, reason, expiresAt: Infinity };
+  }
+  return grant;
+}
+
+function checkScope(model: FhirModel, text: string, { user, patient }: Grant, report: Report): void {
+  if (OTHER_SCOPES.includes(text) || text.startsWith('launch/') || text.startsWith('__')) return;
+  const level = parseScope(text, model)?.level;
+  if (level === undefined) report('scopes', `"${text}" is not a scope that can be granted`, mendScope(model, text));
+  else if (level === 'patient' && patient === undefined) {
+    report('scopes', `${text} reaches nothing with no patient in context`, 'Name the patient');
+  } else if (level !== 'system' && user === undefined) {
+    report('scopes', `${text} is for a user, and there is none`, 'Name the user, or use system/ scopes');
+  } else if (level === 'system' && user !== undefined) {
+    report('scopes', `${text} is for a backend client, which has no user`, 'Leave the user out, or use user/ scopes');
+  }
+}
+
+function mendScope(model: FhirModel, text: string): string {
+  const [, type = '', query = ''] = /^\w+\/(\w+)\.[^?]*\??(.*)$/.exec(text) ?? [];
+  const form = 'Write it as user/Observation.rs';
+  try {
+    if (query !== '') parseCriteria(model, type, query, { variables: false });
+  } catch (error) {
+    if (error instanceof CriteriaError) return error.message;
+  }
+  return didYouMean(type, model.resourceTypes) ?? didYouMean(text, OTHER_SCOPES) ?? form;
+}
+
+function checkRequest({ policy, method, url, resource }: Question, report: Report): void {
+  let interaction;
+  try {
+    interaction = parseInteraction(policy.model, method, parseTarget(url));
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error;
+    return report('request', error.message, didYouMean(/\w+/.exec(url)?.[0] ?? '', policy.model.resourceTypes));
+  }
+  if (!('parameters' in interaction)) {
+    return report('request', 'is a Bundle or a link', 'Give one entry, or the search that the link continues');
+  }
+  if (!resource || ['search', 'history', 'operation'].includes(interaction.kind)) return;
+  const id = 'id' in interaction ? interaction.id : undefined;
+  if (resource.resourceType !== interaction.type || (id !== undefined && resource.id !== id)) {
+    const wanted = `resourceType ${interaction.type}${id === undefined ? '' : ` and id ${id}`}`;
+    report('resource', 'is not the one that the request names', `Give it ${wanted}`);
+  }
+}

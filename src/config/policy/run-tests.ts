@@ -1,0 +1,64 @@
+import { explain, type Explanation } from '../../access/explain.ts';
+import type { Policy } from '../../access/policy.ts';
+import type { FhirModel } from '../../fhir/model.ts';
+import type { Problem } from '../problem.ts';
+import { resolveFields } from './fields.ts';
+import { compilePolicy, parsePolicyFiles, throwIfAny } from './load-policy.ts';
+import { toQuestion } from './question.ts';
+import type { WrittenTest } from './schema.ts';
+import { didYouMean, Site } from './site.ts';
+import { readPolicySources } from './sources.ts';
+
+export interface TestResult {
+  name: string;
+  /** `file:line`. */
+  place: string;
+  /** Undefined when it passed. */
+  failure: string | undefined;
+}
+
+/** Runs the tests of one policy: a file, or the files of a folder. Throws an `InvalidFileError` for a faulty one. */
+export function runPolicyTests(path: string, model: FhirModel): TestResult[] {
+  const files = parsePolicyFiles(readPolicySources(path));
+  const policy = compilePolicy(files, model);
+  const problems: Problem[] = [];
+  const cases = files
+    .flatMap(({ yaml, content }) => new Site(yaml, problems).items('tests', content.tests))
+    .map(([test, site]) => {
+      checkExpectations(policy, test, site);
+      return { test, site, question: toQuestion(policy, test, (key, ...words) => site.at(key).report(...words)) };
+    });
+  throwIfAny(problems);
+  return cases.map(({ test, site, question }) => ({
+    name: test.name,
+    place: site.place,
+    failure: compare(model, test, explain(question)),
+  }));
+}
+
+function checkExpectations({ rules }: Policy, { rule, hidden, resource, expect }: WrittenTest, site: Site): void {
+  const ids = rules.map(({ id }) => id);
+  if (rule !== undefined && !ids.includes(rule))
+    site.at('rule').report(`no rule is named "${rule}"`, didYouMean(rule, ids));
+  if (hidden !== undefined && (resource === undefined || expect === 'deny')) {
+    site.at('hidden').report('can be checked only with a resource and expect: allow');
+  }
+}
+
+function compare(
+  model: FhirModel,
+  test: WrittenTest,
+  { verdict, rule, reason, hidden }: Explanation,
+): string | undefined {
+  const decider = rule === undefined ? 'no rule' : `rule ${rule}`;
+  if (verdict !== test.expect) return `expected ${test.expect}, got ${verdict} by ${decider}. ${reason}`;
+  if (test.rule !== undefined && test.rule !== rule) return `expected rule ${test.rule}, got ${decider}. ${reason}`;
+  if (test.hidden === undefined) return undefined;
+
+  const list = (fields: string[]): string => `[${[...new Set(fields)].sort().join(', ')}]`;
+  const expected = test.hidden.flatMap((field) => {
+    const paths = resolveFields(model, test.resource?.resourceType ?? '', [field]);
+    return paths.length > 0 ? paths.map((path) => path.join('.')) : field;
+  });
+  return list(expected) === list(hidden) ? undefined : `expected hidden ${list(expected)}, got ${list(hidden)}`;
+}
