@@ -1,0 +1,187 @@
+import { parseCriteria } from '../fhir/criteria.ts';
+import type { Dialect } from '../fhir/dialect.ts';
+import type { Resource } from '../fhir/json.ts';
+import type { FhirModel } from '../fhir/model.ts';
+import { Refusal } from '../fhir/refusal.ts';
+import { bindRule, filterOf, limitsPatients, type Condition } from './condition.ts';
+import type { Grant } from './grant.ts';
+import {
+  NO_PATIENTS,
+  patientLinks,
+  patientsMentioned,
+  patientsOf,
+  type PatientLinks,
+  type Patients,
+} from './ownership.ts';
+import { permitOf, refusedPermit, type Permit } from './permit.ts';
+import type { Action, Policy, Rule } from './policy.ts';
+import { rulesFor } from './rule-index.ts';
+import { parseScope, type ResourceScope } from './scopes.ts';
+
+/** The server acts on these with its own full rights, so only a rule that names the type allows writing them. */
+const SERVER_CONTROLS = new Set(['Subscription', 'SubscriptionTopic', 'SearchParameter']);
+const LETTERS = { create: 'c', read: 'r', update: 'u', delete: 'd', search: 's' };
+
+type Reach = Pick<ResourceScope, 'level' | 'criteria'>;
+
+/** One grant under one policy, compiled a type at a time as it is used. */
+export class Access {
+  readonly model: FhirModel;
+  /** Whether any verdict can depend on a Patient record. */
+  readonly usesPanels: boolean;
+  readonly hidesAnything: boolean;
+  private readonly scopes: readonly ResourceScope[];
+  private readonly rules: readonly Rule[];
+  private readonly permits = new Map<string, Partial<Record<Action, Permit>>>();
+  private readonly hidesByType = new Map<string, readonly Condition[]>();
+  private knownToSeeEverything: boolean | undefined;
+
+  constructor(
+    readonly grant: Grant,
+    readonly policy: Policy,
+    readonly dialect: Dialect,
+  ) {
+    this.model = policy.model;
+    this.scopes = grant.scopes
+      .flatMap((text) => parseScope(text, this.model) ?? [])
+      .filter(({ level }) => {
+        if (level === 'patient') return grant.patient !== undefined;
+        return level === (grant.user === undefined ? 'system' : 'user');
+      });
+    this.rules = rulesFor(policy, grant);
+    this.usesPanels = this.rules.some(({ patients }) => typeof patients !== 'string');
+    this.hidesAnything = this.rules.some(({ effect }) => effect === 'hide');
+  }
+
+  permit(type: string, action: Action): Permit {
+    let byAction = this.permits.get(type);
+    if (!byAction) this.permits.set(type, (byAction = {}));
+    return (byAction[action] ??= this.compile(type, action, this.scopesFor(type, action)));
+  }
+
+  /** The permit for reading one resource: `openid fhirUser` lets an app read its own user, whatever its scopes. */
+  readPermit(type: string, id: string): Permit {
+    const { user, scopes } = this.grant;
+    const identified = scopes.includes('openid') && (scopes.includes('fhirUser') || scopes.includes('profile'));
+    if (!identified || user?.fhirUser !== `${type}/${id}`) return this.permit(type, 'read');
+    const criteria = parseCriteria(this.model, type, `_id=${id}`, { variables: false });
+    const allows = this.conditions('allow', type, 'read').map((allow) => ({
+      ...allow,
+      ...filterOf([...criteria, ...allow.criteria], this.dialect.bases),
+      ids: undefined,
+      panel: undefined,
+    }));
+    if (allows.length === 0) return this.permit(type, 'read');
+    return permitOf({ type, action: 'read', links: this.links(type) }, allows, this.conditions('deny', type, 'read'));
+  }
+
+  /** SMART's `u` covers an update that creates, but policy must allow the creating. */
+  createByUpdatePermit(type: string): Permit {
+    return this.compile(type, 'create', this.scopesFor(type, 'update'));
+  }
+
+  hides(type: string): readonly Condition[] {
+    let hides = this.hidesByType.get(type);
+    if (!hides) {
+      hides = this.conditions('hide', type).filter(({ rule }) => rule.fieldsFor(type).length > 0);
+      this.hidesByType.set(type, hides);
+    }
+    return hides;
+  }
+
+  /** Whether nothing on the server is kept from this grant, so that no query or diagnostic can reveal anything. */
+  get seesEverything(): boolean {
+    return (this.knownToSeeEverything ??=
+      !this.hidesAnything &&
+      [...this.model.resourceTypes].every(
+        (type) => this.permit(type, 'search').unrestricted && this.permit(type, 'read').unrestricted,
+      ));
+  }
+
+  /** Whether every resource of the type is visible to a search, and whole. */
+  seesAll(type: string): boolean {
+    return this.permit(type, 'search').unrestricted && this.hides(type).length === 0 && !this.guardsInside(type);
+  }
+
+  /** Whether a rule could keep back something that a resource of this type merely wraps. */
+  guardsInside(type: string): boolean {
+    return (type === 'Bundle' || type === 'Parameters') && this.rules.some(({ effect }) => effect !== 'allow');
+  }
+
+  links(type: string): PatientLinks | undefined {
+    let byType = linksByPolicy.get(this.policy);
+    if (!byType) linksByPolicy.set(this.policy, (byType = new Map<string, PatientLinks | undefined>()));
+    if (!byType.has(type)) byType.set(type, patientLinks(this.model, this.policy.compartment, type));
+    return byType.get(type);
+  }
+
+  patientsOf(resource: Resource): Patients {
+    const links = this.links(resource.resourceType);
+    if (links) return patientsOf(links, resource, this.dialect.bases);
+    return this.policy.shared.has(resource.resourceType)
+      ? NO_PATIENTS
+      : patientsMentioned(resource, this.dialect.bases);
+  }
+
+  private scopesFor(type: string, action: Action): Reach[] {
+    return this.scopes.filter((scope) => (scope.type === '*' || scope.type === type) && scope.actions.has(action));
+  }
+
+  private conditions(effect: Rule['effect'], type: string, action?: Action): Condition[] {
+    const needsNaming = effect === 'allow' && SERVER_CONTROLS.has(type) && !isReading(action);
+    return this.rules
+      .filter((rule) => rule.effect === effect && (action === undefined || rule.actions.has(action)))
+      .filter((rule) => rule.resources.has(type) || (rule.everyType && !needsNaming))
+      .flatMap((rule) => bindRule(rule, type, this.grant, this.dialect.bases) ?? []);
+  }
+
+  private compile(type: string, action: Action, scopes: readonly Reach[]): Permit {
+    const basis = { type, action, links: this.links(type) };
+    const denies = this.conditions('deny', type, action);
+    const refused = (reason: 'scope' | 'policy' | 'outside-grant', message: string): Permit =>
+      refusedPermit(basis, new Refusal(reason, message), denies);
+    if (scopes.length === 0) {
+      return refused('scope', `This token has no scope to ${action} ${type}: that takes ${type}.${LETTERS[action]}.`);
+    }
+    const rules = this.conditions('allow', type, action);
+    if (rules.length === 0) return refused('policy', `No policy rule allows this user or client to ${action} ${type}.`);
+
+    const allows = rules.flatMap((rule) => scopes.map((scope) => this.within(scope, rule)));
+    const usable = allows.flatMap((allow) => this.fitToType(allow, type, action) ?? []);
+    if (usable.length > 0) return permitOf(basis, usable, denies);
+    return refused('outside-grant', `A grant limited to certain patients may not ${action} ${this.describe(type)}.`);
+  }
+
+  private within(scope: Reach, allow: Condition): Condition {
+    const { patient } = this.grant;
+    const inContext = patient !== undefined && (allow.ids?.has(patient) ?? true) ? [patient] : [];
+    return {
+      ...allow,
+      ...(scope.criteria.length > 0 && filterOf([...scope.criteria, ...allow.criteria], this.dialect.bases)),
+      ids: scope.level === 'patient' ? new Set(inContext) : allow.ids,
+    };
+  }
+
+  /** What a limit on patients comes to for this type. Undefined when it leaves nothing. */
+  private fitToType(allow: Condition, type: string, action: Action): Condition | undefined {
+    if (!limitsPatients(allow)) return allow;
+    if (allow.ids?.size === 0) return undefined;
+    if (type === 'Patient' && allow.ids && (action === 'create' || action === 'delete')) return undefined;
+    // A Binary takes its patients from its security context.
+    if (this.links(type) || type === 'Binary') return allow;
+    return this.policy.shared.has(type) && isReading(action)
+      ? { ...allow, ids: undefined, panel: undefined }
+      : undefined;
+  }
+
+  private describe(type: string): string {
+    if (this.links(type)) return `this ${type}`;
+    return `${type}, which ${this.policy.shared.has(type) ? 'all patients share' : 'is tied to no one patient'}`;
+  }
+}
+
+const linksByPolicy = new WeakMap<Policy, Map<string, PatientLinks | undefined>>();
+
+function isReading(action: Action | undefined): boolean {
+  return action === 'read' || action === 'search';
+}

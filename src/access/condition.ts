@@ -1,0 +1,92 @@
+import { bindCriteria, compileMatcher, type Criterion } from '../fhir/criteria.ts';
+import type { JsonObject, Resource } from '../fhir/json.ts';
+import type { Grant, Principal } from './grant.ts';
+import type { Patients } from './ownership.ts';
+import type { Rule, Who } from './policy.ts';
+
+/** The Patient records that `patients:` searches are decided on, by id. One that is absent could not be had. */
+export type PatientRecords = ReadonlyMap<string, Resource>;
+
+export const NO_RECORDS: PatientRecords = new Map();
+
+export interface Filter {
+  criteria: readonly Criterion[];
+  matches(resource: JsonObject): boolean;
+}
+
+/** A rule as it applies to one grant and one type: its variables bound, and for an allow, cut to one scope. */
+export interface Condition extends Filter {
+  rule: Rule;
+  /** Only these patients. */
+  ids: ReadonlySet<string> | undefined;
+  /** Only the patients whose record passes. */
+  panel: (Filter & { query: string }) | undefined;
+  /** The patient for whom broken glass lifts it. */
+  exempt: string | undefined;
+}
+
+export function appliesTo(who: Who, { clientId, user }: Principal): boolean {
+  const userType = user?.fhirUser?.split('/')[0];
+  return (
+    (who.client === undefined || who.client.includes(clientId)) &&
+    (who.backend === undefined || who.backend === (user === undefined)) &&
+    (who.userType === undefined || (userType !== undefined && who.userType.includes(userType))) &&
+    (who.role === undefined || who.role.some((role) => user?.roles.includes(role)))
+  );
+}
+
+export function ownPatients({ user }: Principal): string[] {
+  const [type, id] = user?.fhirUser?.split('/') ?? [];
+  return [...new Set([...(type === 'Patient' && id !== undefined ? [id] : []), ...(user?.patients ?? [])])];
+}
+
+export function filterOf(criteria: readonly Criterion[], bases: readonly string[]): Filter {
+  return { criteria, matches: criteria.length === 0 ? () => true : compileMatcher(criteria, bases) };
+}
+
+/**
+ * A variable with no value (`%user` for a backend client) cannot be tested, so it fails closed:
+ * an allow is dropped, and a deny or hide applies without that test.
+ */
+export function bindRule(rule: Rule, type: string, grant: Grant, bases: readonly string[]): Condition | undefined {
+  const variables = { user: grant.user?.fhirUser, patient: grant.patient };
+  const bind = (criteria: readonly Criterion[]): Criterion[] | undefined =>
+    rule.effect === 'allow'
+      ? bindCriteria(criteria, variables)
+      : criteria.flatMap((criterion) => bindCriteria([criterion], variables) ?? []);
+
+  const { patients } = rule;
+  const where = bind(rule.criteriaFor(type));
+  const panel = typeof patients === 'string' ? [] : bind(patients.criteria);
+  if (where === undefined || panel === undefined) return undefined;
+  return {
+    rule,
+    ...filterOf(where, bases),
+    ids: patients === 'own' ? new Set(ownPatients(grant)) : undefined,
+    panel: typeof patients === 'string' ? undefined : { query: patients.query, ...filterOf(panel, bases) },
+    exempt: rule.liftedByBreakGlass ? grant.breakGlass?.patient : undefined,
+  };
+}
+
+export function limitsPatients({ ids, panel }: Condition): boolean {
+  return ids !== undefined || panel !== undefined;
+}
+
+export function isUnconditional(condition: Condition): boolean {
+  return !limitsPatients(condition) && condition.criteria.length === 0 && condition.exempt === undefined;
+}
+
+/** A patient whose record is unknown is in no allow's panel, and in every deny's. */
+export function includesPatient({ rule, ids, panel }: Condition, id: string, records: PatientRecords): boolean {
+  if (ids !== undefined && !ids.has(id)) return false;
+  if (panel === undefined) return true;
+  const record = records.get(id);
+  return record === undefined ? rule.effect !== 'allow' : panel.matches(record);
+}
+
+/** Whether a deny or hide is about a resource of these patients, leaving its `where` aside. */
+export function concerns(condition: Condition, { owners, members }: Patients, records: PatientRecords): boolean {
+  const { exempt } = condition;
+  if (limitsPatients(condition)) return members.some((id) => id !== exempt && includesPatient(condition, id, records));
+  return exempt === undefined || owners.length === 0 || owners.some((id) => id !== exempt);
+}

@@ -1,0 +1,69 @@
+import type { Interaction, Write } from '../fhir/interaction.ts';
+import { listValue } from '../fhir/query.ts';
+import { Refusal } from '../fhir/refusal.ts';
+import type { Access } from './access.ts';
+import { ownPatients, type PatientRecords } from './condition.ts';
+import { planOperation } from './plan-operation.ts';
+import { planHistory, planRead } from './plan-read.ts';
+import type { Plan, WritePlan } from './plan.ts';
+import { isInclude } from './search/includes.ts';
+import { namedPatients } from './search/named-patients.ts';
+import { planSearch, planSource } from './search/plan-search.ts';
+
+/** Turns an interaction into a plan, or throws the Refusal that says why not. Pure. */
+export function decide(access: Access, interaction: Interaction, records: PatientRecords): Plan {
+  switch (interaction.kind) {
+    case 'read':
+      return planRead(access, interaction);
+    case 'search':
+      return planSearch(access, interaction, records);
+    case 'history':
+      return planHistory(access, interaction);
+    case 'create':
+    case 'update':
+    case 'patch':
+    case 'delete':
+      return planWrite(access, interaction, records);
+    case 'operation':
+      return planOperation(access, interaction);
+    default:
+      // A Bundle's entries, and the request that a sealed link continues, each come back here.
+      return interaction;
+  }
+}
+
+/** The patients that a request names by its path or its parameters. */
+export function patientsNamed(access: Access, interaction: Interaction): string[] {
+  if (!('parameters' in interaction)) return [];
+  const { type, parameters } = interaction;
+  const inPath =
+    interaction.kind === 'search' ? interaction.compartment : type === 'Patient' ? interaction.id : undefined;
+  const types =
+    type === undefined ? listValue(parameters, '_type').filter((each) => access.model.resourceTypes.has(each)) : [type];
+  const named = types.flatMap((each) => namedPatients(access, each, parameters, true)).flatMap(({ ids }) => ids);
+  return [...new Set(inPath === undefined ? named : [inPath, ...named])];
+}
+
+/** The patients whose records `decide` needs when policy has `patients:` searches. Only a search is decided on any. */
+export function patientsToDecideOn(access: Access, interaction: Interaction): string[] {
+  const searches =
+    interaction.kind === 'search' ||
+    (!('id' in interaction && interaction.id) && 'parameters' in interaction && interaction.parameters.length > 0);
+  if (!searches) return [];
+  const ids = [...patientsNamed(access, interaction), access.grant.patient, ...ownPatients(access.grant)];
+  return ids.filter((id) => id !== undefined);
+}
+
+function planWrite(access: Access, { kind, type, id, parameters }: Write, records: PatientRecords): WritePlan {
+  const permit = access.permit(type, kind === 'patch' ? 'update' : kind);
+  if (permit.refusal) throw permit.refusal;
+  if (type === 'Binary' && kind === 'patch') throw new Refusal('unsupported', 'A Binary is replaced, not patched.');
+  if (parameters.length === 0) return { kind: 'write', method: kind, type, id, permit, condition: undefined };
+
+  const control = parameters.find(([name]) => isInclude(name) || /^_(sort|total|offset)/.test(name));
+  if (control) throw new Refusal('unsupported', `${control[0]} has no place in the condition of a write.`);
+  const { refusal } = access.permit(type, 'search');
+  if (refusal) throw refusal.at('A conditional write is also a search');
+  const condition = planSource(access, type, parameters, undefined, records);
+  return { kind: 'write', method: kind, type, id, permit, condition };
+}

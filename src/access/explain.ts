@@ -1,0 +1,186 @@
+import type { Dialect } from '../fhir/dialect.ts';
+import { checkShape } from '../fhir/elements.ts';
+import { parseInteraction, parseTarget } from '../fhir/interaction.ts';
+import { cloneExact } from '../fhir/json-text/exact.ts';
+import { isResource, type Resource } from '../fhir/json.ts';
+import { parsePatch } from '../fhir/patch.ts';
+import type { Parameter } from '../fhir/query.ts';
+import { parseReference } from '../fhir/reference.ts';
+import { notFound, Refusal } from '../fhir/refusal.ts';
+import { Access } from './access.ts';
+import { grantInForce } from './break-glass.ts';
+import type { PatientRecords } from './condition.ts';
+import { decide } from './decide.ts';
+import type { Grant } from './grant.ts';
+import { inspect } from './inspect.ts';
+import { judgeNew, judgeStored, type Version } from './judge-write.ts';
+import { inspectListed } from './listed.ts';
+import { NO_PATIENTS } from './ownership.ts';
+import type { Verdict } from './permit.ts';
+import type { ListingPlan, Plan, WritePlan } from './plan.ts';
+import type { Policy } from './policy.ts';
+import { redact, restoreHidden } from './redact.ts';
+
+export interface Question {
+  policy: Policy;
+  grant: Grant;
+  method: string;
+  /** What follows the FHIR base. */
+  url: string;
+  /** The new version, or a patch. */
+  body?: unknown;
+  /** What the upstream holds or returns; for a create, what is sent. */
+  resource?: Resource;
+  /** The Patients that `patients:` searches need, and a Binary's security context. */
+  related?: readonly Resource[];
+}
+
+export interface Explanation {
+  verdict: 'allow' | 'deny';
+  status?: number;
+  rule?: string;
+  reason: string;
+  /** The request that would be sent upstream, unencoded for reading. */
+  upstream?: string;
+  hidden: string[];
+}
+
+const OFFLINE: Omit<Dialect, 'model'> = {
+  bases: [],
+  searchParameters: new Map(),
+  patientParameter: undefined,
+  referenceStyle: 'typed',
+  referenceBase: '',
+  postSearch: true,
+  etags: true,
+};
+
+/** What the server would decide, by the server's own functions, with the question standing in for the upstream. */
+export function explain(question: Question): Explanation {
+  const { policy, resource, related = [] } = question;
+  const access = new Access(grantInForce(question.grant, policy, Date.now()), policy, {
+    ...OFFLINE,
+    model: policy.model,
+  });
+  const patients = [...related, ...(resource ? [resource] : [])].filter((each) => each.resourceType === 'Patient');
+  const records = new Map(patients.map((patient) => [patient.id ?? '', patient]));
+  let upstream: string | undefined;
+  try {
+    const interaction = parseInteraction(policy.model, question.method, parseTarget(question.url));
+    const plan = decide(access, interaction, records);
+    upstream = upstreamRequest(plan);
+    const { allowed, rule } = verdictOn({ access, records, question }, plan);
+    if (!allowed) {
+      const reason = rule === undefined ? 'No scope and allow rule reach this resource.' : 'A deny rule covers it.';
+      const status = plan.kind === 'read' ? notFound('withheld').status : undefined;
+      return { verdict: 'deny', status, rule, reason, upstream, hidden: [] };
+    }
+    const hidden = resource ? redact(access, cloneExact(resource), records) : [];
+    const reason = resource
+      ? 'The scopes and an allow rule reach it.'
+      : 'Allowed so far: each resource is checked too.';
+    return { verdict: 'allow', rule, reason, upstream, hidden };
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error;
+    const { status, message, particulars } = error;
+    return { verdict: 'deny', status, rule: particulars.rule, reason: message, upstream, hidden: [] };
+  }
+}
+
+interface Case {
+  access: Access;
+  records: PatientRecords;
+  question: Question;
+}
+
+function verdictOn(given: Case, plan: Plan): Verdict {
+  const { access, records, question } = given;
+  const { resource } = question;
+  switch (plan.kind) {
+    case 'read':
+      if (!resource) return { allowed: true, rule: plan.permit.allows[0]?.rule.id };
+      if (resource.resourceType === 'Binary' && !contextOf(given, resource)) return { allowed: false };
+      return inspect(access, plan.permit, resource, records, versionOf(given, resource).patients);
+    case 'listing':
+      return listingVerdict(given, plan);
+    case 'write':
+      return writeVerdict(given, plan);
+    case 'operation':
+    case 'export':
+      return { allowed: true, rule: plan.rule };
+    default:
+      throw new Refusal('unsupported', 'Bundles and sealed links are explained one request at a time.');
+  }
+}
+
+function listingVerdict({ access, records, question: { resource } }: Case, { sources, anchor }: ListingPlan): Verdict {
+  const source = sources.find(({ type }) => type === resource?.resourceType) ?? sources[0]!;
+  if (resource) return inspectListed(access, source, resource, source.type === resource.resourceType, records);
+  const permit = anchor?.permit ?? access.permit(source.type ?? 'Patient', 'search');
+  return { allowed: true, rule: permit.allows[0]?.rule.id };
+}
+
+function writeVerdict(given: Case, { method, permit }: WritePlan): Verdict {
+  const { access, records, question } = given;
+  const { resource, body } = question;
+  const stored = method === 'create' || !resource ? undefined : versionOf(given, resource);
+  const storedVerdict = stored && judgeStored(access, permit, stored, records);
+  let next: unknown = method === 'delete' ? undefined : (body ?? (stored ? undefined : resource));
+  if (method === 'patch' && body !== undefined) {
+    next = resource && cloneExact(resource);
+    if (isResource(next)) {
+      redact(access, next, records);
+      parsePatch(access.model, body).apply(next);
+    }
+  }
+  if (next === undefined) return storedVerdict ?? { allowed: true, rule: permit.allows[0]?.rule.id };
+
+  checkShape(access.model, next);
+  const whole = stored
+    ? restoreHidden(access, stored.resource, next as Resource, records)
+    : { id: 'new', ...(next as Resource) };
+  const creating = method === 'update' && !stored ? access.createByUpdatePermit(permit.type) : permit;
+  return judgeNew(access, creating, versionOf(given, whole), stored, records);
+}
+
+function versionOf(given: Case, resource: Resource): Version {
+  const owner = resource.resourceType === 'Binary' ? contextOf(given, resource) : resource;
+  return { resource, patients: owner ? given.access.patientsOf(owner) : NO_PATIENTS };
+}
+
+/** The Binary's security context, if it is among the related resources and may be read. */
+function contextOf({ access, records, question }: Case, binary: Resource): Resource | undefined {
+  const { reference } = (binary.securityContext ?? {}) as { reference?: unknown };
+  const key = parseReference(String(reference), []);
+  const context = question.related?.find(({ resourceType, id }) => resourceType === key?.type && id === key.id);
+  return context && inspect(access, access.permit(context.resourceType, 'read'), context, records).allowed
+    ? context
+    : undefined;
+}
+
+function upstreamRequest(plan: Plan): string | undefined {
+  const line = (method: string, path: string, parameters: readonly Parameter[] = []): string => {
+    const query = parameters.map((parameter) => parameter.join('=')).join('&');
+    return `${method} ${path.replace(/^\//, '')}${query && `?${query}`}`;
+  };
+  const path = (...parts: (string | undefined)[]): string => parts.filter((part) => part !== undefined).join('/');
+  switch (plan.kind) {
+    case 'read':
+      return line('GET', path(plan.type, plan.id, plan.versionId && `_history/${plan.versionId}`));
+    case 'listing':
+      return plan.sources.map((source) => line('GET', source.path, source.parameters)).join('\n');
+    case 'write': {
+      const method = { create: 'POST', update: 'PUT', patch: 'PUT', delete: 'DELETE' }[plan.method];
+      const write = line(method, path(plan.type, plan.method === 'create' ? undefined : (plan.id ?? '{match}')));
+      return plan.condition ? `${line('GET', plan.condition.path, plan.condition.parameters)}\n${write}` : write;
+    }
+    case 'operation': {
+      const { method, type, id, name, parameters } = plan.operation;
+      return line(method, path(type, id, name), parameters);
+    }
+    case 'export':
+      return line('GET', plan.path, plan.parameters);
+    default:
+      return undefined;
+  }
+}

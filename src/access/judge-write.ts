@@ -1,0 +1,111 @@
+import { referencesIn } from '../fhir/elements.ts';
+import { isDeepStrictEqual } from 'node:util';
+import { valuesAt, type Resource } from '../fhir/json.ts';
+import { withInheritedLabels } from '../fhir/labels.ts';
+import { parseQuery } from '../fhir/query.ts';
+import { parseReference } from '../fhir/reference.ts';
+import { quoted, Refusal } from '../fhir/refusal.ts';
+import type { Access } from './access.ts';
+import { includesPatient, limitsPatients, NO_RECORDS, type PatientRecords } from './condition.ts';
+import { fieldsInspected, inspect } from './inspect.ts';
+import type { Patients } from './ownership.ts';
+import type { Permit, Verdict } from './permit.ts';
+import { planSource } from './search/plan-search.ts';
+
+/** One version of a resource in a write, with the patients it belongs to. */
+export interface Version {
+  resource: Resource;
+  patients: Patients;
+}
+
+/** One answer for a target that is missing, deleted or someone else's, so that a write cannot tell them apart. */
+export function targetOutsideGrant(rule?: string): Refusal {
+  return new Refusal('outside-grant', 'The resource does not exist, or this token may not change it.', { rule });
+}
+
+export function judgeStored(access: Access, permit: Permit, stored: Version, records: PatientRecords): Verdict {
+  const verdict = inspect(access, permit, stored.resource, records, stored.patients);
+  if (!verdict.allowed) throw targetOutsideGrant(verdict.rule);
+  return verdict;
+}
+
+export function judgeNew(
+  access: Access,
+  permit: Permit,
+  next: Version,
+  stored: Version | undefined,
+  records: PatientRecords,
+): Verdict {
+  if (permit.refusal) throw permit.refusal;
+  vetReferences(access, permit, next.resource);
+  if (stored) refuseMove(permit, stored, next, records);
+
+  // Servers differ on whether old labels survive an update, so both outcomes must pass.
+  const merged = stored && withInheritedLabels(next.resource, stored.resource);
+  const inherited = merged && inspect(access, permit, merged, records, next.patients);
+  const verdict =
+    inherited?.allowed === false ? inherited : inspect(access, permit, next.resource, records, next.patients);
+  if (verdict.allowed) return verdict;
+  if (verdict.rule !== undefined) {
+    throw new Refusal('policy', `Policy denies writing this ${permit.type}.`, { rule: verdict.rule });
+  }
+  const owner = permit.type === 'Binary' ? 'securityContext' : permit.links?.owner.fields?.join(' or ');
+  const whose = permit.allows.every(limitsPatients)
+    ? `Its ${owner ?? 'owner'} must lead to a patient that this token reaches, it may name no other patient, and it`
+    : 'It';
+  const message = `This ${permit.type} is outside the grant. ${whose} must meet any conditions of the scopes and policy.`;
+  throw new Refusal('outside-grant', message);
+}
+
+function refuseMove(permit: Permit, stored: Version, next: Version, records: PatientRecords): void {
+  if (!permit.links && permit.type !== 'Binary') return;
+  const [before, after] = [stored.patients.owners, next.patients.owners];
+  const stays = (id: string): boolean => after.includes(id);
+  // Where several patients own a record, as with an Appointment, a grant that reaches everyone may edit the list.
+  const moved = permit.allows.every(limitsPatients)
+    ? !before.every(stays) || !after.every((id) => before.includes(id))
+    : before.length > 0 && !before.some(stays);
+  if (moved) throw new Refusal('moves-record', 'A record never moves from one patient to another.');
+
+  if (permit.type !== 'Patient') return;
+  const links = ({ resource }: Version): unknown[] => valuesAt(resource, ['link']);
+  if (isDeepStrictEqual(links(stored), links(next))) return;
+  const mayLink = permit.allows.some(
+    (allow) =>
+      allow.ids === undefined &&
+      referencesIn(links(next)).every(({ reference }) =>
+        includesPatient(allow, reference.split('/')[1] ?? '', records),
+      ),
+  );
+  if (!mayLink) throw new Refusal('outside-grant', "This token may not change a Patient's links to other records.");
+}
+
+const NOT_ON_THIS_SERVER = /^(#|urn:|https?:\/\/)\S*$/;
+
+/** A server may resolve a reference that the gateway cannot, and the record would land where no check looked. */
+function vetReferences(access: Access, permit: Permit, resource: Resource): void {
+  const { bases } = access.dialect;
+  const decisive = new Set(referencesIn(fieldsInspected(access, permit)?.map((field) => resource[field]) ?? resource));
+  for (const holder of referencesIn(resource)) {
+    const { reference } = holder;
+    if (reference.includes('?')) vetConditionalReference(access, permit, reference);
+    else if (permit.unrestricted || parseReference(reference, bases)) continue;
+    else if (decisive.has(holder) ? !/^#\S*$/.test(reference) : !NOT_ON_THIS_SERVER.test(reference)) {
+      throw new Refusal('outside-grant', `The reference ${quoted(reference)} cannot be checked. Write it as Type/id.`);
+    }
+  }
+}
+
+/** The server runs such a reference as a search of everything it holds. */
+function vetConditionalReference(access: Access, permit: Permit, reference: string): void {
+  const [, type = '', query = ''] = /^([A-Za-z]+)\?(.+)$/.exec(reference) ?? [];
+  if (!permit.unrestricted || !access.model.resourceTypes.has(type) || !access.seesAll(type)) {
+    const message = `The reference ${quoted(reference)} is a search that could reach beyond this token. Write it as Type/id.`;
+    throw new Refusal('would-reveal', message);
+  }
+  // It goes upstream as written, so under any restriction only its plainest form is let through.
+  if (!access.seesEverything && !/^identifier=[^&;?]+$/.test(query)) {
+    throw new Refusal('would-reveal', `With this token, a reference may search by identifier alone.`);
+  }
+  planSource(access, type, parseQuery(query), undefined, NO_RECORDS);
+}

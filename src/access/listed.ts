@@ -1,0 +1,37 @@
+import type { Resource } from '../fhir/json.ts';
+import type { Access } from './access.ts';
+import type { PatientRecords } from './condition.ts';
+import { inspect } from './inspect.ts';
+import type { Patients } from './ownership.ts';
+import type { Permit, Verdict } from './permit.ts';
+import type { Source } from './plan.ts';
+
+export function matchPermit(access: Access, source: Source, type: string): Permit {
+  if (source.kind !== 'instance-history') return access.permit(type, 'search');
+  return access.readPermit(type, source.path.split('/')[2] ?? '');
+}
+
+/** The verdict on an entry of a Bundle that the upstream sent: a match, or something that came along with one. */
+export function inspectListed(
+  access: Access,
+  source: Source,
+  resource: Resource,
+  isMatch: boolean,
+  records: PatientRecords,
+  patients: Patients = access.patientsOf(resource),
+): Verdict {
+  const type = resource.resourceType;
+  // A Binary's rights lie in another resource, so it is served only on its own.
+  if (type === 'Binary') return { allowed: false };
+  if (isMatch) return inspect(access, matchPermit(access, source, type), resource, records, patients);
+
+  const [read, search] = (['read', 'search'] as const).map((action) =>
+    inspect(access, access.permit(type, action), resource, records, patients),
+  ) as [Verdict, Verdict];
+  const denied = [read, search].find(({ allowed, rule }) => !allowed && rule !== undefined);
+  if (denied) return denied;
+  // Following a reference is a read. Finding what refers to a match is a search.
+  const followed =
+    source.kind === 'everything' || source.includes.every((each) => !each.reverse || (each.source ?? type) !== type);
+  return search.allowed || !followed ? search : read;
+}

@@ -1,0 +1,86 @@
+import { referencesIn } from '../fhir/elements.ts';
+import { valuesAt, type Resource } from '../fhir/json.ts';
+import type { FhirModel, SearchParameter } from '../fhir/model.ts';
+import { parseReference } from '../fhir/reference.ts';
+import type { Policy } from './policy.ts';
+
+/** How the resources of one type are tied to patients. */
+export interface PatientLinks {
+  /** Says whose record it is. Searches are narrowed by it. */
+  owner: SearchParameter;
+  /** Each puts a resource into a patient's compartment. The owner is among them. */
+  members: readonly SearchParameter[];
+}
+
+/** The ids of the patients that one resource names. */
+export interface Patients {
+  owners: readonly string[];
+  members: readonly string[];
+}
+
+export const NO_PATIENTS: Patients = { owners: [], members: [] };
+
+/** Undefined unless the type is patient-owned. */
+export function patientLinks(model: FhirModel, extra: Policy['compartment'], type: string): PatientLinks | undefined {
+  const parameters = model.searchParameters.get(type);
+  // A Patient is matched by id alone: `link` would lead into another person's record.
+  const names = type === 'Patient' ? ['_id'] : memberNames(model, type, extra.get(type) ?? []);
+  const members = names.flatMap((name) => parameters?.get(name) ?? []).filter(({ paths }) => paths !== undefined);
+  return members[0] && { owner: members[0], members };
+}
+
+function memberNames(model: FhirModel, type: string, added: readonly string[]): string[] {
+  // A Group shows each member all the others, so it belongs to a patient only where policy says so.
+  if (type === 'Group') return [...added];
+  const standard = model.compartment.get(type) ?? [];
+  const patient = model.searchParameters.get(type)?.get('patient')?.kind === 'reference' ? ['patient'] : [];
+  const subject = standard.includes('subject') ? ['subject'] : [];
+  return [...new Set([...patient, ...subject, ...standard, ...added])];
+}
+
+export function patientsOf(links: PatientLinks, resource: Resource, bases: readonly string[]): Patients {
+  if (resource.resourceType === 'Patient') {
+    const self = resource.id === undefined ? [] : [resource.id];
+    return { owners: self, members: self };
+  }
+  const named = links.members.map((parameter) => patientsAt(parameter, resource, bases));
+  return { owners: named[0] ?? [], members: [...new Set(named.flat())] };
+}
+
+function patientsAt(parameter: SearchParameter, resource: Resource, bases: readonly string[]): string[] {
+  const references = (parameter.paths ?? [])
+    .filter(({ target }) => target === undefined || target === 'Patient')
+    .flatMap(({ path }) => valuesAt(resource, [...path, 'reference']));
+  return patientIds(references, bases);
+}
+
+/** For a type with no known links: every patient that it refers to anywhere. Good for refusing, not for allowing. */
+export function patientsMentioned(resource: Resource, bases: readonly string[]): Patients {
+  const references = referencesIn(resource).map(({ reference }) => reference);
+  const ids = [...new Set(patientIds(references, bases))];
+  return { owners: ids, members: ids };
+}
+
+function patientIds(references: readonly unknown[], bases: readonly string[]): string[] {
+  return references.flatMap((reference) => {
+    const key = typeof reference === 'string' ? parseReference(reference, bases) : undefined;
+    return key?.type === 'Patient' ? [key.id] : [];
+  });
+}
+
+/** Whether a resource can hold only one value for the parameter. */
+export function isSingleValued(model: FhirModel, type: string, { paths }: SearchParameter): boolean {
+  if (paths?.length !== 1) return false;
+  let structure = type;
+  return paths[0]!.path.every((name) => {
+    const element = model.structures.get(structure)?.get(name);
+    structure = element?.type ?? '';
+    return element?.repeats === false;
+  });
+}
+
+/** Whether two parameters read the same elements, as `patient` and `subject` mostly do. */
+export function readSameElements(first: SearchParameter, second: SearchParameter): boolean {
+  const elements = ({ paths }: SearchParameter): string | undefined => paths?.map(({ path }) => path.join('.')).join();
+  return elements(first) !== undefined && elements(first) === elements(second);
+}

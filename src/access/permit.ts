@@ -1,0 +1,97 @@
+import type { Resource } from '../fhir/json.ts';
+import { Refusal } from '../fhir/refusal.ts';
+import {
+  concerns,
+  includesPatient,
+  isUnconditional,
+  limitsPatients,
+  type Condition,
+  type PatientRecords,
+} from './condition.ts';
+import type { PatientLinks, Patients } from './ownership.ts';
+import type { Action } from './policy.ts';
+
+/** What one grant may do with one type by one action: scopes ∩ some allow − every deny. */
+export interface Permit {
+  type: string;
+  action: Action;
+  links: PatientLinks | undefined;
+  /** Alternatives. Empty when nothing is permitted. */
+  allows: readonly Condition[];
+  denies: readonly Condition[];
+  /** Set when no resource of the type can pass. */
+  refusal: Refusal | undefined;
+  /** Every resource of the type passes. */
+  unrestricted: boolean;
+}
+
+export interface Verdict {
+  allowed: boolean;
+  /** The deciding rule. Absent when a resource is refused for matching none. */
+  rule?: string;
+}
+
+export function permitOf(
+  basis: Pick<Permit, 'type' | 'action' | 'links'>,
+  allows: readonly Condition[],
+  denies: readonly Condition[],
+): Permit {
+  const blanket = denies.find(isUnconditional)?.rule.id;
+  if (blanket !== undefined) {
+    const message = `Policy denies ${basis.action} of ${basis.type}.`;
+    return refusedPermit(basis, new Refusal('policy', message, { rule: blanket }), denies);
+  }
+  const open = allows.find(isUnconditional);
+  const unrestricted = open !== undefined && denies.length === 0;
+  return { ...basis, allows: open ? [open] : allows, denies, refusal: undefined, unrestricted };
+}
+
+export function refusedPermit(
+  basis: Pick<Permit, 'type' | 'action' | 'links'>,
+  refusal: Refusal,
+  denies: readonly Condition[],
+): Permit {
+  return { ...basis, allows: [], denies, refusal, unrestricted: false };
+}
+
+export function denial(
+  permit: Permit,
+  resource: Resource,
+  patients: Patients,
+  records: PatientRecords,
+): Verdict | undefined {
+  const deny = permit.denies.find((each) => concerns(each, patients, records) && each.matches(resource));
+  return deny && { allowed: false, rule: deny.rule.id };
+}
+
+/** The verdict on one resource. Reads, searches, includes, Bundle entries and writes all end here. */
+export function judge(permit: Permit, resource: Resource, patients: Patients, records: PatientRecords): Verdict {
+  if (resource.resourceType !== permit.type) return { allowed: false };
+  const denied = denial(permit, resource, patients, records);
+  if (denied) return denied;
+  const allow = permit.allows.find((each) => reaches(each, permit.action, patients, records) && each.matches(resource));
+  return allow ? { allowed: true, rule: allow.rule.id } : { allowed: false };
+}
+
+function reaches(allow: Condition, action: Action, { owners, members }: Patients, records: PatientRecords): boolean {
+  if (!limitsPatients(allow)) return true;
+  const included = (id: string): boolean => includesPatient(allow, id, records);
+  if (action === 'read' || action === 'search') return members.some(included);
+  // Membership is not enough to write: naming oneself as performer must not open another patient's record.
+  return owners.length > 0 && members.every(included);
+}
+
+/** Whether every resource of the type in this patient's compartment passes. */
+export function coversPatient(permit: Permit, id: string, records: PatientRecords): boolean {
+  return (
+    permit.denies.length === 0 &&
+    permit.allows.some((allow) => allow.criteria.length === 0 && includesPatient(allow, id, records))
+  );
+}
+
+/** Whether every resource of the type passes for each patient that this Patient search finds. */
+export function coversPanel(permit: Permit, query: string): boolean {
+  const covers = ({ criteria, ids, panel }: Condition): boolean =>
+    criteria.length === 0 && ids === undefined && (panel === undefined || panel.query === query);
+  return permit.denies.length === 0 && permit.allows.some(covers);
+}

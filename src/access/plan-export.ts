@@ -1,0 +1,72 @@
+import { checkedType, type Operation } from '../fhir/interaction.ts';
+import { listValue, parseQuery, refuseOtherParameters, singleValue, type Parameter } from '../fhir/query.ts';
+import { quoted, Refusal } from '../fhir/refusal.ts';
+import type { Access } from './access.ts';
+import { NO_RECORDS } from './condition.ts';
+import type { Permit } from './permit.ts';
+import { planRead } from './plan-read.ts';
+import type { ExportPlan } from './plan.ts';
+import { planSource } from './search/plan-search.ts';
+
+const NDJSON_NAMES = /^(application\/(fhir[+ ])?)?ndjson$/;
+
+/** An export is a search of whole types, and each line of its files is checked by this. */
+export function exportPermit(access: Access, type: string): Permit {
+  return access.permit(type, 'search');
+}
+
+export function planExport(access: Access, { type, id, parameters }: Operation): ExportPlan {
+  if (type !== undefined && type !== 'Patient' && (type !== 'Group' || id === undefined)) {
+    throw new Refusal('unsupported', 'An export is of the system, of Patient, or of one Group.');
+  }
+  refuseOtherParameters(parameters, ['_type', '_since', '_until', '_outputFormat', '_typeFilter'], '$export');
+  const format = singleValue(parameters, '_outputFormat');
+  if (format !== undefined && !NDJSON_NAMES.test(format)) {
+    throw new Refusal('unsupported', `An export is in application/fhir+ndjson, not ${quoted(format)}.`);
+  }
+
+  const asked = listValue(parameters, '_type').map((each) => checkedType(access.model, each));
+  const inReach = (each: string): boolean =>
+    type === undefined ? each !== 'Parameters' : each === 'Patient' || access.model.compartment.has(each);
+  // One patient's token must not set the server to export everyone.
+  const exportable = (each: string): boolean =>
+    each !== 'Binary' && exportPermit(access, each).allows.some(({ ids }) => ids === undefined);
+  const types = (asked.length > 0 ? asked : [...access.model.resourceTypes].filter(inReach)).filter(exportable);
+  const [first] = types;
+  if (first === undefined || ![...access.model.resourceTypes].some((each) => access.links(each) && exportable(each))) {
+    throw new Refusal('scope', 'This token may search none of the types of this export across all patients.');
+  }
+
+  const filters = parameters.flatMap(([name, value]) =>
+    name === '_typeFilter' ? vetFilter(access, types, value) : [],
+  );
+  // With nothing to cut, the server's own choice of types stands, supporting resources included.
+  const everything = asked.length === 0 && access.seesEverything;
+  const times = parameters.filter(([name]) => name === '_since' || name === '_until');
+  return {
+    kind: 'export',
+    path: ['', type, id, '$export'].filter((part) => part !== undefined).join('/'),
+    parameters: [...(everything ? [] : [['_type', types.join(',')] as const]), ...times, ...filters],
+    types: everything ? [...access.model.resourceTypes].filter(exportable) : types,
+    anchor: type !== undefined && id !== undefined ? planRead(access, { type, id, parameters: [] }) : undefined,
+    rule: exportPermit(access, first).allows[0]?.rule.id,
+  };
+}
+
+/** Each filter is a search, and may ask only what a search may. */
+function vetFilter(access: Access, types: readonly string[], value: string): Parameter[] {
+  return value.split(/,(?=[A-Z]\w+\?)/).flatMap((filter): Parameter[] => {
+    const [, type = '', query = ''] = /^(\w+)\?(.+)$/.exec(filter) ?? [];
+    if (!types.includes(checkedType(access.model, type))) return [];
+    const tests = parseQuery(query);
+    // The server splits and decodes a filter by rules of its own, so only those that need no escaping are sent.
+    if (tests.some(([name, text]) => /^_(rev)?include/.test(name) || /[?&=%+#]/.test(text))) {
+      throw new Refusal('unsupported', `The _typeFilter ${quoted(filter)} is not supported.`);
+    }
+    if (!exportPermit(access, type).unrestricted) {
+      throw new Refusal('would-reveal', `Whether a filtered ${type} file exists would tell of resources kept back.`);
+    }
+    planSource(access, type, tests, undefined, NO_RECORDS);
+    return [['_typeFilter', `${type}?${tests.map((test) => test.join('=')).join('&')}`]];
+  });
+}

@@ -1,0 +1,71 @@
+import type { Link, Operation, Write } from '../fhir/interaction.ts';
+import type { Parameter } from '../fhir/query.ts';
+import type { Subset } from '../fhir/subset.ts';
+import type { Permit } from './permit.ts';
+import type { Include } from './search/includes.ts';
+import type { Confinement } from './search/narrowing.ts';
+
+export interface ReadPlan {
+  kind: 'read';
+  type: string;
+  id: string;
+  versionId: string | undefined;
+  permit: Permit;
+  subset: Subset | undefined;
+}
+
+/** One upstream query that answers with Bundles. */
+export interface Source {
+  kind: 'search' | 'history' | 'instance-history' | 'everything';
+  /** The type of its matches, when they have one. */
+  type: string | undefined;
+  path: string;
+  parameters: readonly Parameter[];
+  /** Those of the parameters that a count is only right by. */
+  restrictions: readonly Parameter[];
+  confinement: Confinement | undefined;
+  /** Whether the query expresses the whole restriction. */
+  exact: boolean;
+  includes: readonly Include[];
+}
+
+export interface ListingPlan {
+  kind: 'listing';
+  bundleType: 'searchset' | 'history';
+  sources: readonly Source[];
+  count: number | undefined;
+  countOnly: boolean;
+  subset: Subset | undefined;
+  /** A resource that must be readable as it is now, for anything to be listed. */
+  anchor?: ReadPlan;
+}
+
+export interface WritePlan {
+  kind: 'write';
+  method: Write['kind'];
+  type: string;
+  id: string | undefined;
+  permit: Permit;
+  /** The narrowed search that a conditional write is resolved by. */
+  condition: Source | undefined;
+}
+
+export interface OperationPlan {
+  kind: 'operation';
+  operation: Operation;
+  /** What the answer may be beside resources that the grant can read. */
+  answers: 'outcome' | 'terminology' | 'anything';
+  rule: string | undefined;
+}
+
+export interface ExportPlan {
+  kind: 'export';
+  path: string;
+  parameters: readonly Parameter[];
+  types: readonly string[];
+  anchor: ReadPlan | undefined;
+  rule: string | undefined;
+}
+
+/** An allowed request: what to ask the upstream, and the checks due on its answer. */
+export type Plan = ReadPlan | ListingPlan | WritePlan | OperationPlan | ExportPlan | Link | { kind: 'bundle' };

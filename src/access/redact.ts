@@ -1,0 +1,110 @@
+import { isDeepStrictEqual } from 'node:util';
+import { resourcesIn } from '../fhir/elements.ts';
+import { cloneExact } from '../fhir/json-text/exact.ts';
+import { isObject, type JsonObject, type Resource } from '../fhir/json.ts';
+import { addMark, removeMark } from '../fhir/labels.ts';
+import { Refusal } from '../fhir/refusal.ts';
+import type { Access } from './access.ts';
+import { concerns, limitsPatients, type Condition, type PatientRecords } from './condition.ts';
+import { recordsWith } from './inspect.ts';
+import type { Patients } from './ownership.ts';
+
+/** Removes what `hide` rules cover, in place. Returns the paths that are hidden, whether or not they held anything. */
+export function redact(access: Access, resource: Resource, records: PatientRecords): string[] {
+  if (!access.hidesAnything) return [];
+  const edits = planEdits(access, resource, recordsWith(access, records, resource), undefined);
+  for (const { target, paths, contained } of edits) {
+    for (const path of paths) removePath(target, path);
+    // The narrative repeats the data in prose. The mark is set even where a field was empty, or it would tell.
+    delete target.text;
+    // FHIR allows no security label on a contained resource; its container carries the mark.
+    if (!contained) addMark(access.model, target, 'REDACTED');
+  }
+  const names = edits.flatMap(({ target, paths }) =>
+    paths.map((path) => [...(target === resource ? [] : [target.resourceType]), ...path].join('.')),
+  );
+  return [...new Set(names)];
+}
+
+interface Edit {
+  target: Resource;
+  paths: readonly (readonly string[])[];
+  contained: boolean;
+}
+
+interface Container {
+  resource: Resource;
+  patients: Patients;
+}
+
+/** Every rule is tested before anything is removed, so that one rule cannot blind another. */
+function planEdits(
+  access: Access,
+  target: Resource,
+  records: PatientRecords,
+  container: Container | undefined,
+): Edit[] {
+  const type = target.resourceType;
+  const patients = container?.patients ?? access.patientsOf(target);
+  const applies = (hide: Condition): boolean => {
+    if (!container) return concerns(hide, patients, records) && hide.matches(target);
+    // A contained resource has no labels and no identity of its own, so its container's count too.
+    const unplaced = limitsPatients(hide) && patients.members.length === 0;
+    return (
+      (unplaced || concerns(hide, patients, records)) && (hide.matches(target) || hide.matches(container.resource))
+    );
+  };
+  const hides = access.model.resourceTypes.has(type) ? access.hides(type).filter(applies) : [];
+  const paths = hides.flatMap(({ rule }) => rule.fieldsFor(type));
+
+  const holdsWholeResources = type === 'Bundle' || type === 'Parameters';
+  const innerContainer = container ?? (holdsWholeResources ? undefined : { resource: target, patients });
+  const inner = resourcesIn(target).flatMap((each) => planEdits(access, each, records, innerContainer));
+  return paths.length + inner.length === 0 ? [] : [...inner, { target, paths, contained: container !== undefined }];
+}
+
+function removePath(object: JsonObject, [name, ...rest]: readonly string[]): void {
+  if (name === undefined) return;
+  if (rest.length === 0) {
+    delete object[name];
+    delete object[`_${name}`];
+    return;
+  }
+  const children = [object[name]].flat().filter(isObject);
+  for (const child of children) removePath(child, rest);
+  // FHIR has no empty objects or lists.
+  const left = children.filter((child) => Object.keys(child).length > 0);
+  if (left.length === 0) delete object[name];
+  else if (Array.isArray(object[name])) object[name] = left;
+}
+
+/** The new version with what its author could not see put back. Refuses one that would overwrite or uncover it. */
+export function restoreHidden(access: Access, stored: Resource, sent: Resource, records: PatientRecords): Resource {
+  const seen = cloneExact(stored);
+  const hidden = redact(access, seen, records);
+  const next = cloneExact(sent);
+  removeMark(next, 'REDACTED');
+  if (hidden.length === 0) return next;
+
+  const sentAsSeen = cloneExact(next);
+  redact(access, sentAsSeen, records);
+  for (const key of new Set([...Object.keys(stored), ...Object.keys(next)])) {
+    if (key === 'meta') continue;
+    // Writing a hidden field is refused even where it was empty: success would tell that it was.
+    if (!isDeepStrictEqual(sentAsSeen[key], next[key])) throw overwritesHidden(key);
+    if (isDeepStrictEqual(seen[key], stored[key])) continue;
+    if (!isDeepStrictEqual(next[key], seen[key])) throw overwritesHidden(key);
+    next[key] = stored[key];
+  }
+
+  const stillHidden = redact(access, cloneExact(next), records);
+  if (hidden.some((path) => !stillHidden.includes(path))) {
+    throw new Refusal('hidden-field', 'This change would uncover fields that policy hides from this token.');
+  }
+  return next;
+}
+
+function overwritesHidden(key: string): Refusal {
+  const message = `Policy hides all or part of ${key} from this token. Send it back as it was read, or leave it out if it was absent.`;
+  return new Refusal('hidden-field', message);
+}

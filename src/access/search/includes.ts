@@ -1,0 +1,41 @@
+import type { SearchParameter } from '../../fhir/model.ts';
+import type { Parameter } from '../../fhir/query.ts';
+import { quoted, Refusal } from '../../fhir/refusal.ts';
+import { visibleParameter, type Standpoint } from './vetting.ts';
+
+export interface Include {
+  reverse: boolean;
+  /** The type that holds the reference, and the parameter that reads it. Undefined for `*`. */
+  source: string | undefined;
+  link: SearchParameter | undefined;
+}
+
+export function isInclude(name: string): boolean {
+  return /^_(rev)?include(:|$)/.test(name);
+}
+
+/** What comes back is checked one by one. This refuses only the includes whose very route would tell something. */
+export function vetInclude(from: Standpoint, [name, value]: Parameter): Include[] {
+  const { access } = from;
+  const [kind, modifier] = name.split(':');
+  if (modifier !== undefined && !['iterate', 'recurse'].includes(modifier)) {
+    throw new Refusal('unsupported', `${quoted(name)} is not supported.`);
+  }
+  if (modifier !== undefined && !access.seesEverything) {
+    throw new Refusal('would-reveal', `${name} can pass through resources that this token may not see.`);
+  }
+  return value.split(',').map((item) => {
+    const reverse = kind === '_revinclude';
+    const [source = '', code = '*', target, ...more] = item.split(':');
+    const knownTypes = [source, target ?? source].every((type) => access.model.resourceTypes.has(type));
+    if (item !== '*' && (!knownTypes || more.length > 0 || !/^(\*|[a-zA-Z][\w-]*)$/.test(code))) {
+      throw new Refusal('malformed', `${name} takes Type:parameter, not ${quoted(item)}.`);
+    }
+    const there = { ...from, type: item === '*' ? from.type : source, written: `${name}=${item}` };
+    if (code !== '*') return { reverse, source, link: visibleParameter(there, code) };
+    if (item === '*' && reverse ? access.hidesAnything : access.hides(there.type).length > 0) {
+      throw new Refusal('hidden-field', `${name}=${item} could follow a hidden field. Name the parameters instead.`);
+    }
+    return { reverse, source: item === '*' ? undefined : source, link: undefined };
+  });
+}

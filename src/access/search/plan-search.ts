@@ -1,0 +1,94 @@
+import { checkedType, type Search } from '../../fhir/interaction.ts';
+import { listValue, singleValue, type Parameter } from '../../fhir/query.ts';
+import { Refusal } from '../../fhir/refusal.ts';
+import { parseSubset, SUBSET_PARAMETERS } from '../../fhir/subset.ts';
+import type { Access } from '../access.ts';
+import type { PatientRecords } from '../condition.ts';
+import type { ListingPlan, Source } from '../plan.ts';
+import { isInclude, vetInclude, type Include } from './includes.ts';
+import { narrow } from './narrowing.ts';
+import { vetName, vetParameter } from './vetting.ts';
+
+const HANDLED_HERE = ['_type', '_count', ...SUBSET_PARAMETERS];
+
+export function planSearch(access: Access, search: Search, records: PatientRecords): ListingPlan {
+  const { parameters, compartment } = search;
+  const types = searchedTypes(access, search);
+  const forwarded = parameters.filter(([name]) => !HANDLED_HERE.includes(name));
+  const unmergeable = types.length > 1 ? forwarded.find(([name]) => name === '_sort' || name === '_offset') : undefined;
+  if (unmergeable) throw new Refusal('unsupported', `${unmergeable[0]} is not supported on a search of several types.`);
+
+  const sources = types.map((type) => planSource(access, type, forwarded, compartment, records));
+  const count = parseCount(parameters);
+  const countOnly = count === 0 || singleValue(parameters, '_summary') === 'count';
+  if (countOnly && !sources.every(({ exact }) => exact)) {
+    throw new Refusal('would-reveal', 'The count would take in resources that this token may not see. Page instead.');
+  }
+  return { kind: 'listing', bundleType: 'searchset', sources, count, countOnly, subset: parseSubset(parameters) };
+}
+
+/** Few servers search across types, so the gateway searches them in turn. */
+function searchedTypes(access: Access, { type, compartment, parameters }: Search): string[] {
+  const listed = listValue(parameters, '_type');
+  if (type !== undefined) {
+    if (listed.length > 0) throw new Refusal('malformed', '_type belongs on a search of the whole server.');
+    return [type];
+  }
+  if (parameters.some(([name]) => name === '_getpages')) {
+    throw new Refusal('foreign-link', "Only the gateway's own paging links are served. Follow the link in the Bundle.");
+  }
+  if (listed.length > 0) return listed.map((each) => checkedType(access.model, each));
+  if (compartment === undefined) throw new Refusal('unsupported', 'A search of the whole server needs _type.');
+  const members = [...access.model.resourceTypes].filter((each) => access.links(each));
+  const permitted = members.filter((each) => !access.permit(each, 'search').refusal);
+  return permitted.length > 0 ? permitted : ['Patient'];
+}
+
+export function parseCount(parameters: readonly Parameter[]): number | undefined {
+  const count = singleValue(parameters, '_count');
+  if (count !== undefined && !/^\d{1,15}$/.test(count))
+    throw new Refusal('malformed', '_count must be a whole number.');
+  return count === undefined ? undefined : Number(count);
+}
+
+export function planSource(
+  access: Access,
+  type: string,
+  parameters: readonly Parameter[],
+  compartment: string | undefined,
+  records: PatientRecords,
+): Source {
+  const permit = access.permit(type, 'search');
+  if (permit.refusal) throw permit.refusal;
+  if (type === 'Binary') throw new Refusal('unsupported', 'Binary cannot be searched. Follow a link to it.');
+  if (compartment !== undefined && !permit.links) {
+    throw new Refusal('unsupported', `${type} is not in the Patient compartment.`);
+  }
+  const narrowing = narrow(access, permit, parameters, compartment, records);
+  const { kept, confinement } = narrowing;
+  const exact = narrowing.exact && !access.guardsInside(type);
+
+  const guards: Parameter[] = [];
+  const includes: Include[] = [];
+  for (const parameter of parameters) {
+    const [name, value] = parameter;
+    const from = { access, records, type, confinement, written: name };
+    if (isInclude(name)) includes.push(...vetInclude(from, parameter));
+    else if (/^_sort(:asc|:desc)?$/.test(name)) {
+      for (const key of value.split(',')) vetName({ ...from, written: `_sort=${key}` }, key.replace(/^-/, ''), false);
+    } else if (name === '_offset') {
+      if (!exact) throw new Refusal('would-reveal', '_offset would count resources that this token may not see.');
+    } else if (name !== '_total') guards.push(...vetParameter(from, parameter));
+  }
+
+  return {
+    kind: 'search',
+    type,
+    path: `/${type}`,
+    parameters: [...kept, ...narrowing.added, ...guards],
+    restrictions: permit.unrestricted ? [] : narrowing.added,
+    confinement,
+    exact,
+    includes,
+  };
+}

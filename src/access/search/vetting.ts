@@ -1,0 +1,155 @@
+import type { SearchParameter } from '../../fhir/model.ts';
+import { splitValues, type Parameter } from '../../fhir/query.ts';
+import { quoted, Refusal } from '../../fhir/refusal.ts';
+import type { Access } from '../access.ts';
+import type { PatientRecords } from '../condition.ts';
+import { isSingleValued, readSameElements } from '../ownership.ts';
+import { covers, patientValues, type Confinement } from './narrowing.ts';
+
+/**
+ * A search parameter is a question put to the server, and its answer shows in which resources match. No response check
+ * can see that, so each parameter must be shown to test nothing that the grant could not simply read.
+ */
+
+/** Where in a chain a parameter is being tested. */
+export interface Standpoint {
+  access: Access;
+  records: PatientRecords;
+  type: string;
+  confinement: Confinement | undefined;
+  /** The parameter as the app wrote it, for messages. */
+  written: string;
+}
+
+const COMMON = new Set(['_id', '_lastUpdated', '_tag', '_security', '_profile', '_source', '_language']);
+const MODIFIERS = new Set(['missing', 'exact', 'contains', 'text', 'not', 'in', 'not-in', 'of-type', 'identifier']);
+const HIERARCHY = new Set(['above', 'below']);
+const LONGEST_CHAIN = 4;
+const DATE = /^([a-z]{2})?\d{4}(-\d\d(-\d\d(T\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[+ -]\d\d:\d\d)?)?)?)?$/;
+
+/** Refuses a parameter that could reveal something. Returns any parameters that must go with it to make it safe. */
+export function vetParameter(from: Standpoint, [name, value]: Parameter): Parameter[] {
+  const { access, type } = from;
+  if (name === '_text' || name === '_content') return needs(from, access.seesAll(type), `all of every ${type}`);
+  if (name === '_list') return needs(from, access.seesAll('List'), 'a List');
+  if (['_filter', '_contained', '_containedType'].includes(name)) return needs(from, access.seesEverything, 'anything');
+  if (name.split(/\.|_has:/).length > LONGEST_CHAIN + 1) {
+    throw new Refusal('over-limit', `A chain may have at most ${LONGEST_CHAIN} links.`);
+  }
+  if (access.model.searchParameters.get(type)?.get(name)?.kind === 'date') {
+    const wrong = splitValues(value).find((item) => !DATE.test(item));
+    if (wrong !== undefined) throw new Refusal('malformed', `${quoted(wrong)} is not a valid date for ${name}.`);
+  }
+  return vetName(from, name, true);
+}
+
+/** `mayAdd` holds at the first link alone: only there can a parameter be added beside the app's. */
+export function vetName(from: Standpoint, name: string, mayAdd: boolean): Parameter[] {
+  if (name.startsWith('_has:')) return vetReverseChain(from, name);
+  const dot = name.indexOf('.');
+  const [code = '', modifier, ...more] = (dot < 0 ? name : name.slice(0, dot)).split(':');
+  const parameter = visibleParameter(from, code);
+  const { resourceTypes } = from.access.model;
+  if (more.length > 0 || (dot >= 0 && modifier !== undefined && !resourceTypes.has(modifier))) throw unknown(from);
+  if (dot >= 0) {
+    if (parameter) return vetChain(from, parameter, modifier, name.slice(dot + 1), mayAdd);
+    return needs(from, from.access.seesEverything, 'resources of a type that the gateway cannot tell');
+  }
+  if (modifier === undefined || MODIFIERS.has(modifier) || resourceTypes.has(modifier)) return [];
+  // On a code or a URI these walk a terminology or a path. On a reference they walk other resources.
+  if (HIERARCHY.has(modifier) && (parameter?.kind === 'token' || parameter?.kind === 'uri')) return [];
+  return needs(from, from.access.seesEverything, 'other resources');
+}
+
+/** Undefined for a parameter that only the upstream knows. */
+export function visibleParameter(from: Standpoint, code: string): SearchParameter | undefined {
+  const { access, type } = from;
+  if (code === '' || (code.startsWith('_') && !COMMON.has(code))) throw unknown(from);
+  const parameter = access.model.searchParameters.get(type)?.get(code);
+  const declared = access.dialect.searchParameters.get(type)?.has(code) ?? true;
+  if (!parameter && !declared && !access.seesAll(type)) throw unknown(from);
+  if (access.guardsInside(type) && parameter?.kind === 'reference') needs(from, false, 'the resources inside a Bundle');
+
+  for (const { rule } of access.hides(type)) {
+    if (rule.fieldsFor(type).some((hidden) => mayRead(parameter, hidden))) {
+      const message = `${quoted(from.written)} would test a field of ${type} that policy hides from this token.`;
+      throw new Refusal('hidden-field', message, { rule: rule.id });
+    }
+  }
+  return parameter;
+}
+
+function mayRead(parameter: SearchParameter | undefined, hidden: readonly string[]): boolean {
+  if (!parameter?.paths) return parameter?.fields?.includes(hidden[0] ?? '') ?? true;
+  return parameter.paths.some(({ path }) => path.every((name, at) => at >= hidden.length || name === hidden[at]));
+}
+
+function vetChain(
+  from: Standpoint,
+  link: SearchParameter,
+  onlyType: string | undefined,
+  rest: string,
+  mayAdd: boolean,
+): Parameter[] {
+  const { access, records, type, confinement } = from;
+  if (link.kind !== 'reference') throw unknown(from);
+  if (access.seesEverything) return [];
+  const single = isSingleValued(access.model, type, link);
+  const step = (target: string, within?: Confinement): unknown =>
+    vetName({ ...from, type: target, confinement: within }, rest, false);
+
+  // The one value of this element is a confined patient, so the chain leads nowhere else.
+  if (confinement && single && readSameElements(link, confinement.by) && (onlyType ?? 'Patient') === 'Patient') {
+    needs(from, covers(access.permit('Patient', 'search'), confinement, records), 'a Patient');
+    step('Patient', { ...confinement, by: access.links('Patient')!.owner });
+    return [];
+  }
+
+  const next = rest.split(/[.:]/)[0] ?? '';
+  const possible = link.targets.length > 0 ? link.targets : [...access.model.resourceTypes];
+  const knows = (target: string): boolean =>
+    next === '_has' ||
+    access.model.searchParameters.get(target)?.has(next) === true ||
+    (access.dialect.searchParameters.get(target)?.has(next) ?? false);
+  const targets = onlyType === undefined ? possible.filter(knows) : [onlyType];
+  if (targets.length === 0) throw unknown(from);
+  const closed = targets.filter((target) => !access.permit(target, 'search').unrestricted);
+  if (closed.length > 0) {
+    // With one value in the element, a second chain through it holds the target to the same patients.
+    const confinable = (target: string): boolean =>
+      access.links(target)?.owner.name === 'patient' && covers(access.permit(target, 'search'), confinement!, records);
+    const safe = mayAdd && single && confinement !== undefined && 'ids' in confinement && targets.every(confinable);
+    needs(from, safe, `${closed.slice(0, 3).join(', ')} resources`);
+  }
+  for (const target of targets) step(target);
+  if (closed.length === 0 || !confinement || !('ids' in confinement)) return [];
+  const name = `${link.name}${onlyType === undefined ? '' : `:${onlyType}`}.patient`;
+  return [[name, patientValues(access.dialect, link, confinement.ids)]];
+}
+
+function vetReverseChain(from: Standpoint, name: string): Parameter[] {
+  const { access, records, confinement } = from;
+  const [, source = '', code = '', ...rest] = name.split(':');
+  if (!access.model.resourceTypes.has(source) || rest.length === 0) throw unknown(from);
+  const there = { ...from, type: source, confinement: undefined };
+  const link = visibleParameter(there, code);
+  const permit = access.permit(source, 'search');
+  // What points at a confined patient through a compartment parameter is in that patient's compartment.
+  const inCompartment =
+    from.type === 'Patient' &&
+    confinement !== undefined &&
+    link !== undefined &&
+    permit.links?.members.includes(link) === true &&
+    covers(permit, confinement, records);
+  needs(from, permit.unrestricted || inCompartment, `${source} resources`);
+  return vetName(there, rest.join(':'), false);
+}
+
+function needs({ written }: Standpoint, safe: boolean, what: string): Parameter[] {
+  if (safe) return [];
+  throw new Refusal('would-reveal', `${quoted(written)} can test ${what} that this token may not search.`);
+}
+
+function unknown({ written, type }: Standpoint): Refusal {
+  return new Refusal('unsupported', `${quoted(written)} is not a search parameter that is supported on ${type}.`);
+}

@@ -1,0 +1,85 @@
+import { inspect } from '../../access/inspect.ts';
+import { NO_PATIENTS, type Patients } from '../../access/ownership.ts';
+import type { Permit } from '../../access/permit.ts';
+import { valuesAt, type Resource } from '../../fhir/json.ts';
+import { isJsonType, isNdjsonType } from '../../fhir/media-type.ts';
+import { parseReference } from '../../fhir/reference.ts';
+import { Refusal, upstreamFault } from '../../fhir/refusal.ts';
+import { checkRead, type Checked } from '../check.ts';
+import { collect } from '../collect.ts';
+import type { Exchange } from '../exchange.ts';
+import { fetchResource, lookupIn, resourceIn, type Lookup } from '../forward.ts';
+import type { Found } from '../found.ts';
+import type { ProxyServices } from '../services.ts';
+
+/** A Binary without its content. An export's files count as missing: only their own sealed links reach them. */
+export async function describeBinary(services: ProxyServices, id: string, permit: Permit): Promise<Lookup> {
+  const lookup = await fetchSummary(services, id, permit);
+  const type = lookup.found?.field('contentType');
+  return typeof type === 'string' && isNdjsonType(type)
+    ? { found: undefined, deleted: false, concealed: true }
+    : lookup;
+}
+
+async function fetchSummary(
+  services: ProxyServices,
+  id: string,
+  permit: Permit,
+  query = '?_summary=true',
+): Promise<Lookup> {
+  const { upstream, dialect, limits } = services;
+  const { status, headers, body } = await upstream.stream({
+    method: 'GET',
+    target: `/Binary/${id}${query}`,
+    headers: { accept: dialect.model.mediaType, 'cache-control': 'no-cache' },
+  });
+  try {
+    if (status === 400 && query !== '') return await fetchSummary(services, id, permit, '');
+    if (status !== 200 || isJsonType(headers['content-type'])) {
+      const message = `The Binary's details are larger than ${limits.upstreamResponseBytes} bytes (limits.upstreamResponseBytes).`;
+      const bytes = await collect(body, limits.upstreamResponseBytes, () => new Refusal('upstream-fault', message));
+      return await lookupIn(services, { status, headers, body: bytes }, 'Binary', id);
+    }
+    // This server sends the content whatever is asked for. Its headers must do, and they carry no labels.
+    if ([...permit.allows, ...permit.denies].some(({ criteria }) => criteria.length > 0)) {
+      throw upstreamFault('it sends a Binary only as raw content, so its labels cannot be checked');
+    }
+    const reference = headers['x-security-context'];
+    const binary = { resourceType: 'Binary', id, contentType: headers['content-type'], securityContext: { reference } };
+    return { found: await resourceIn(services, Buffer.from(JSON.stringify(binary))), headers };
+  } finally {
+    body.destroy();
+  }
+}
+
+/**
+ * The patients of a Binary's security context, if the grant may read that resource.
+ * `pending` holds what the same transaction is about to write.
+ */
+export async function contextPatients(
+  exchange: Exchange,
+  binary: Resource,
+  pending?: ReadonlyMap<string, Resource>,
+): Promise<Patients | undefined> {
+  const { access, gateway } = exchange;
+  const [reference] = valuesAt(binary, ['securityContext', 'reference']);
+  const key = typeof reference === 'string' ? parseReference(reference, access.dialect.bases) : undefined;
+  if (!key || key.type === 'Binary' || !access.model.resourceTypes.has(key.type)) return undefined;
+  const written = pending?.get(`${key.type}/${key.id}`);
+  if (written) return access.patientsOf(written);
+  const { found } = await fetchResource(gateway, key.type, key.id);
+  const context = found && (await checkRead(exchange, found));
+  return context?.verdict.allowed ? context.patients : undefined;
+}
+
+/** Whether the grant may read this Binary by its id. */
+export async function checkBinary(exchange: Exchange, found: Found): Promise<Checked> {
+  const { access, gateway } = exchange;
+  const binary = found.whole();
+  const patients = await contextPatients(exchange, binary);
+  const records = await gateway.relationships.load(access, patients?.members ?? []);
+  const verdict = patients
+    ? inspect(access, access.permit('Binary', 'read'), binary, records, patients)
+    : { allowed: false };
+  return { found, verdict, records, patients: patients ?? NO_PATIENTS };
+}

@@ -1,0 +1,116 @@
+import { inspect } from '../../access/inspect.ts';
+import { denial } from '../../access/permit.ts';
+import type { ReadPlan } from '../../access/plan.ts';
+import { redact } from '../../access/redact.ts';
+import { parseTarget } from '../../fhir/interaction.ts';
+import type { ResourceKey } from '../../fhir/reference.ts';
+import { accepted, essence, isJsonType, isNdjsonType } from '../../fhir/media-type.ts';
+import { singleValue } from '../../fhir/query.ts';
+import { notFound, Refusal, upstreamFault } from '../../fhir/refusal.ts';
+import { checkRead, note, readAgain, type Checked } from '../check.ts';
+import type { Exchange, Reply } from '../exchange.ts';
+import { fetchResource, type Answer } from '../forward.ts';
+import { present } from '../present.ts';
+import { absent, withhold } from '../read.ts';
+import { isUnchanged, stampOf, versionHeaders, versionIn } from '../versions.ts';
+import { binariesLinked, holderOf } from './attachment-links.ts';
+import { checkBinary, describeBinary } from './describe.ts';
+
+/** A Binary by id: allowed through its security context. */
+export async function readBinary(exchange: Exchange, { id, versionId, permit, subset }: ReadPlan): Promise<Reply> {
+  if (subset !== undefined) throw new Refusal('unsupported', '_summary and _elements are not supported on Binary.');
+  const lookup = await describeBinary(exchange.gateway, id, permit);
+  if (!lookup.found) throw absent(permit, false);
+  const checked = await checkBinary(exchange, lookup.found);
+  if (!checked.verdict.allowed) throw withhold(exchange, checked);
+  // An older version may have had another context.
+  if (versionId !== undefined && versionId !== stampOf(lookup.found, lookup.headers).versionId)
+    throw notFound('not-found');
+  note(exchange, checked, readAgain);
+  return content(exchange, checked, lookup.headers);
+}
+
+/** A Binary by a sealed link: allowed while the resource that holds the link is readable, and still holds it. */
+export async function readAttachment(exchange: Exchange, id: string, sealed: string): Promise<Reply> {
+  const { access, gateway } = exchange;
+  const key = holderOf(exchange, id, sealed);
+  if (!key) throw new Refusal('foreign-link', 'This link has expired, was altered, or belongs to another grant.');
+  const holder = await visibleHolder(exchange, key, id);
+  if (!holder) throw notFound('withheld');
+
+  const permit = access.permit('Binary', 'read');
+  const lookup = await describeBinary(gateway, id, permit);
+  if (!lookup.found) throw notFound('not-found');
+  const denied = denial(permit, lookup.found.whole(), holder.patients, holder.records);
+  const checked = { ...holder, found: lookup.found, verdict: denied ?? holder.verdict };
+  if (denied) throw withhold(exchange, checked);
+  note(exchange, { ...checked, found: holder.found }, readAgain);
+  return content(exchange, checked, lookup.headers);
+}
+
+export async function visibleHolder(
+  exchange: Exchange,
+  key: ResourceKey,
+  binary: string,
+): Promise<Checked | undefined> {
+  const { access, gateway } = exchange;
+  const found = key.id === '' ? undefined : (await fetchResource(gateway, key.type, key.id)).found;
+  if (!found) return undefined;
+  const resource = found.whole();
+  let checked = await checkRead(exchange, found);
+  if (!checked.verdict.allowed && checked.verdict.rule === undefined) {
+    // A grant that can only search got the link from a search.
+    const verdict = inspect(access, access.permit(key.type, 'search'), resource, checked.records, checked.patients);
+    checked = { ...checked, verdict };
+  }
+  redact(access, resource, checked.records);
+  return checked.verdict.allowed && binariesLinked(exchange, resource).includes(binary) ? checked : undefined;
+}
+
+async function content(exchange: Exchange, checked: Checked, described: Answer['headers']): Promise<Reply> {
+  const { gateway, request } = exchange;
+  const { found } = checked;
+  const stamp = stampOf(found, described);
+  const headers = versionHeaders(gateway, found.key, stamp);
+  if (isUnchanged(request, stamp)) return { status: 304, headers };
+  const refuseIfChanged = ({ etag }: Answer['headers']): void => {
+    if (etag === undefined || stamp.versionId === undefined || versionIn(etag) === stamp.versionId) return;
+    throw new Refusal('conflict', 'The Binary changed while it was being read. Ask again.');
+  };
+
+  if (exchange.entry !== undefined) {
+    const whole = await fetchResource(gateway, 'Binary', found.id ?? '');
+    if (!whole.found) throw notFound('not-found');
+    refuseIfChanged(whole.headers);
+    return { status: 200, headers, body: present(exchange, { ...checked, found: whole.found }) };
+  }
+
+  const accept = wantsResource(exchange, String(found.field('contentType'))) ? gateway.dialect.model.mediaType : '*/*';
+  const answer = await gateway.upstream.stream({ method: 'GET', target: `/${found.key}`, headers: { accept } });
+  try {
+    const type = answer.headers['content-type'] ?? 'application/octet-stream';
+    if (answer.status === 404 || answer.status === 410 || isNdjsonType(type)) throw notFound('not-found');
+    if (answer.status !== 200) throw upstreamFault(`it answered a Binary read with status ${answer.status}`);
+    refuseIfChanged(answer.headers);
+    const length = answer.headers['content-length'];
+    if (length !== undefined && answer.headers['content-encoding'] === undefined) headers['content-length'] = length;
+    // The content is someone's upload. A browser must never run it as a page of the gateway's origin.
+    headers['content-type'] = type;
+    headers['content-disposition'] = 'attachment';
+    headers['content-security-policy'] = "default-src 'none'; sandbox";
+    return { status: 200, headers, body: answer.body };
+  } catch (error) {
+    answer.body.destroy();
+    throw error;
+  }
+}
+
+/** Whether the app asks for the FHIR resource, rather than the content it wraps. */
+function wantsResource({ request }: Exchange, contentType: string): boolean {
+  const format = singleValue(parseTarget(request.target).parameters, '_format');
+  const types = format === undefined ? accepted(request.header('accept') ?? '*/*') : [essence(format)];
+  if (format === undefined && types.includes(essence(contentType)) && !contentType.includes('fhir')) return false;
+  if (types.some(isJsonType)) return true;
+  if (format === undefined && !types.every((type) => type.includes('fhir'))) return false;
+  throw new Refusal('not-acceptable', 'A Binary is served as its own content or as FHIR JSON, not as FHIR XML.');
+}

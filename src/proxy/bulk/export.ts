@@ -1,0 +1,101 @@
+import { exportPermit } from '../../access/plan-export.ts';
+import type { ExportPlan } from '../../access/plan.ts';
+import { EXPORT_JOBS, SEALED } from '../../fhir/interaction.ts';
+import { ROOT } from '../../fhir/json-text/document.ts';
+import { isObject, valuesAt, type JsonObject } from '../../fhir/json.ts';
+import { withQuery } from '../../fhir/query.ts';
+import { operationOutcome, Refusal, upstreamFault } from '../../fhir/refusal.ts';
+import type { Exchange, Reply } from '../exchange.ts';
+import { auditUnavailable } from '../failure.ts';
+import { forward, scan } from '../forward.ts';
+import { upstreamTarget } from '../listing/page-links.ts';
+import { fetchAllowed } from '../read.ts';
+import { upstreamRefusal } from '../upstream-errors.ts';
+import { deleteJob, JOB_LIFETIME_MS, loadJob, noSuchJob, saveJob, type Job } from './jobs.ts';
+
+/** HAPI asks for two minutes between polls, even of a job that takes a second. */
+const LONGEST_RETRY_SECONDS = 10;
+
+export interface ExportFile {
+  type: string;
+  /** On the upstream, less its base. */
+  target: string;
+}
+
+export async function startExport(exchange: Exchange, plan: ExportPlan): Promise<Reply> {
+  const { gateway, access, request, trail } = exchange;
+  trail.rule = plan.rule;
+  if (request.method === 'HEAD') throw new Refusal('wrong-method', 'An export is started by GET or POST.');
+  if (plan.anchor) await fetchAllowed(exchange, plan.anchor);
+  if (!gateway.audit.writable) throw auditUnavailable();
+  // Without no-cache a server may hand out the job of an earlier, identical request.
+  const headers = { prefer: 'respond-async', 'cache-control': 'no-cache' };
+  const answer = await forward(gateway, 'GET', withQuery(plan.path, plan.parameters), headers);
+  if (answer.status !== 202) throw await upstreamRefusal(gateway, answer, access.seesEverything);
+  const location = answer.headers['content-location'];
+  if (location === undefined) throw upstreamFault('it accepted an export, but named no status URL');
+
+  const status = upstreamTarget(gateway, location);
+  const id = await saveJob(exchange, { request: gateway.fhirBase + request.target, types: plan.types, status });
+  return { status: 202, headers: { 'content-location': jobUrl(exchange, id) } };
+}
+
+export async function exportStatus(exchange: Exchange, id: string): Promise<Reply> {
+  const { gateway, access } = exchange;
+  const job = await coveredJob(exchange, id);
+  const answer = await forward(gateway, 'GET', job.status, { accept: 'application/json' });
+  if (answer.status === 202) {
+    // The server's own progress text can count resources that the grant will not get.
+    const wait = Math.min(Number.parseInt(answer.headers['retry-after'] ?? '') || 1, LONGEST_RETRY_SECONDS);
+    return { status: 202, headers: { 'x-progress': 'in progress', 'retry-after': String(Math.max(wait, 1)) } };
+  }
+  if (answer.status === 404 || answer.status === 410) throw noSuchJob('not-found');
+  if (answer.status !== 200) throw await upstreamRefusal(gateway, answer, access.seesEverything);
+
+  const manifest = (await scan(gateway, answer.body, 0)).value(ROOT);
+  const [transactionTime] = valuesAt(manifest, ['transactionTime']);
+  if (typeof transactionTime !== 'string') throw upstreamFault('its export manifest has no transactionTime');
+  if (valuesAt(manifest, ['link']).length > 0) throw upstreamFault('its export manifest has several pages');
+  const files = (list: string, types: readonly string[]): JsonObject[] =>
+    valuesAt(manifest, [list])
+      .filter(isObject)
+      .filter(({ type }) => types.includes(String(type)))
+      .map(({ type, url }) => {
+        const file: ExportFile = { type: String(type), target: upstreamTarget(gateway, String(url)) };
+        return {
+          type,
+          url: `${jobUrl(exchange, id)}?${SEALED}=${gateway.keyring.seal(file, `export:${id}`, JOB_LIFETIME_MS)}`,
+        };
+      });
+  const output = files('output', job.types);
+  const error = files('error', ['OperationOutcome']);
+  const body = JSON.stringify({ transactionTime, request: job.request, requiresAccessToken: true, output, error });
+  return { status: 200, headers: { 'content-type': 'application/json' }, body };
+}
+
+export async function cancelExport(exchange: Exchange, id: string): Promise<Reply> {
+  const { gateway } = exchange;
+  const job = await loadJob(exchange, id);
+  if (!gateway.audit.writable) throw auditUnavailable();
+  const answer = await forward(gateway, 'DELETE', job.status);
+  // A server may decline to cancel a finished job. Forgetting it here closes its files all the same.
+  if (answer.status >= 500) throw await upstreamRefusal(gateway, answer, false);
+  await deleteJob(exchange, id);
+  const outcome = operationOutcome('information', 'informational', 'The export is cancelled.');
+  return { status: 202, headers: {}, body: JSON.stringify(outcome) };
+}
+
+/** The job, if it is this client's and the present token still covers every type in it. */
+export async function coveredJob(exchange: Exchange, id: string): Promise<Job> {
+  const job = await loadJob(exchange, id);
+  for (const type of job.types) {
+    const { refusal, allows } = exportPermit(exchange.access, type);
+    if (refusal) throw refusal;
+    exchange.trail.rule ??= allows[0]?.rule.id;
+  }
+  return job;
+}
+
+function jobUrl({ gateway }: Exchange, id: string): string {
+  return `${gateway.fhirBase}/${EXPORT_JOBS}/${id}`;
+}

@@ -1,0 +1,85 @@
+import { Readable } from 'node:stream';
+import { fieldsInspected, inspect } from '../../access/inspect.ts';
+import { exportPermit } from '../../access/plan-export.ts';
+import { notFound, operationOutcome, upstreamFault } from '../../fhir/refusal.ts';
+import { recordExchange } from '../audit.ts';
+import { count } from '../check.ts';
+import type { Exchange, Reply } from '../exchange.ts';
+import { asRefusal } from '../failure.ts';
+import { resourceIn } from '../forward.ts';
+import type { Found } from '../found.ts';
+import { present } from '../present.ts';
+import { publicOutcome } from '../upstream-errors.ts';
+import { coveredJob, type ExportFile } from './export.ts';
+import { noSuchJob } from './jobs.ts';
+import { linesOf } from './lines.ts';
+
+const NDJSON = 'application/fhir+ndjson';
+/** A download is audited in parts, so that neither a record nor the memory behind it grows with the file. */
+const PATIENTS_PER_RECORD = 1000;
+
+export async function exportFile(exchange: Exchange, id: string, sealed: string): Promise<Reply> {
+  const { gateway } = exchange;
+  await coveredJob(exchange, id);
+  const file = gateway.keyring.open<ExportFile>(sealed, `export:${id}`);
+  if (!file) throw noSuchJob('not-found');
+
+  const answer = await gateway.upstream.stream({ method: 'GET', target: file.target, headers: { accept: NDJSON } });
+  if (answer.status !== 200) {
+    answer.body.destroy();
+    const gone = answer.status === 404 || answer.status === 410;
+    throw gone ? notFound('not-found') : upstreamFault(`it answered for an export file with status ${answer.status}`);
+  }
+  const body = Readable.from(checkedLines(exchange, file.type, answer.body), { objectMode: false });
+  // A generator that never started has no chance to clean up.
+  body.once('close', () => answer.body.destroy());
+  return { status: 200, headers: { 'content-type': NDJSON }, body };
+}
+
+/** A line that cannot be checked throws, which breaks the connection: the client can never take the file for whole. */
+async function* checkedLines(exchange: Exchange, type: string, upstream: Readable): AsyncGenerator<string> {
+  const { gateway, trail } = exchange;
+  const recordPart = async (failure?: unknown): Promise<void> => {
+    await recordExchange(exchange, 200, failure === undefined ? undefined : asRefusal(failure));
+    Object.assign(trail, { patients: new Set(), returned: 0, withheld: 0 });
+  };
+  let failure: unknown;
+  try {
+    for await (const lines of linesOf(upstream, gateway.limits.exportLineBytes)) {
+      const resources: Found[] = [];
+      for (const line of lines) resources.push(await resourceIn(gateway, line));
+      if (resources.some((found) => found.type !== type))
+        throw upstreamFault(`an export file of ${type} holds another type`);
+      const texts =
+        type === 'OperationOutcome' ? errorLines(exchange, resources) : await allowedLines(exchange, type, resources);
+      if (trail.patients.size >= PATIENTS_PER_RECORD) await recordPart();
+      if (texts.length > 0) yield `${texts.join('\n')}\n`;
+    }
+  } catch (error) {
+    failure = error;
+    throw error;
+  } finally {
+    await recordPart(failure);
+  }
+}
+
+async function allowedLines(exchange: Exchange, type: string, resources: readonly Found[]): Promise<string[]> {
+  const { access, gateway, trail } = exchange;
+  const permit = exportPermit(access, type);
+  const viewed = resources.map((found) => {
+    const resource = found.view(fieldsInspected(access, permit));
+    return { found, resource, patients: access.patientsOf(resource) };
+  });
+  const named = type === 'Patient' ? [] : viewed.flatMap(({ patients }) => patients.members);
+  const records = await gateway.relationships.load(access, named);
+  return viewed.flatMap(({ found, resource, patients }) => {
+    const checked = { found, patients, records, verdict: inspect(access, permit, resource, records, patients) };
+    count(trail, checked);
+    return checked.verdict.allowed ? [present(exchange, checked)] : [];
+  });
+}
+
+function errorLines({ access, gateway }: Exchange, outcomes: readonly Found[]): string[] {
+  const vague = operationOutcome('error', 'processing', 'The FHIR server could not export something.');
+  return outcomes.map((found) => JSON.stringify(access.seesEverything ? publicOutcome(gateway, found.whole()) : vague));
+}

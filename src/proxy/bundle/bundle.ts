@@ -1,0 +1,34 @@
+import { Refusal } from '../../fhir/refusal.ts';
+import { openExchange, type Exchange, type Reply } from '../exchange.ts';
+import type { Steps } from '../pipeline.ts';
+import { entryRequest, readBundle, responseBundle, responseEntry } from './entries.ts';
+import { transact } from './transaction.ts';
+
+/** A batch or transaction has no rights of its own: each entry takes the same steps as a request sent alone. */
+export async function runBundle(exchange: Exchange, steps: Steps): Promise<Reply> {
+  const { gateway, call, access, trail } = exchange;
+  const { type, entries } = await readBundle(exchange);
+  trail.bundleType = type;
+  const exchanges = entries.map((entry, index) =>
+    openExchange(gateway, call, access, entryRequest(exchange, entry), index),
+  );
+  const written = type === 'transaction' ? await transact(exchange, exchanges, entries, steps) : [];
+
+  // What is left is a batch's entries, or a transaction's reads, which come after its writes.
+  const { upstreamResponseBytes } = gateway.limits;
+  const texts: string[] = [];
+  let size = 0;
+  for (const [index, each] of exchanges.entries()) {
+    const reply =
+      written[index] ??
+      (await steps.conclude(each, async () => {
+        if (size <= upstreamResponseBytes) return steps.carryOut(each, await steps.plan(each));
+        const message = `The response has grown past ${upstreamResponseBytes} bytes (limits.upstreamResponseBytes).`;
+        throw new Refusal('too-large', `${message} This entry was not run.`);
+      }));
+    const text = responseEntry(each, reply);
+    size += text.length;
+    texts.push(text);
+  }
+  return responseBundle(type, texts);
+}

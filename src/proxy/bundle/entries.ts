@@ -1,0 +1,96 @@
+import { STATUS_CODES } from 'node:http';
+import { isObject, isResource, type JsonObject } from '../../fhir/json.ts';
+import { essence } from '../../fhir/media-type.ts';
+import { afterBase } from '../../fhir/reference.ts';
+import { Refusal } from '../../fhir/refusal.ts';
+import { textOf, type Exchange, type FhirRequest, type Reply } from '../exchange.ts';
+import { parseJsonBody } from '../http-request.ts';
+import { preferenceOf } from '../writing/report.ts';
+
+const HEADER_FIELDS = new Map([
+  ['if-match', 'ifMatch'],
+  ['if-none-match', 'ifNoneMatch'],
+  ['if-modified-since', 'ifModifiedSince'],
+  ['if-none-exist', 'ifNoneExist'],
+]);
+
+export interface SentBundle {
+  type: 'batch' | 'transaction';
+  entries: JsonObject[];
+}
+
+export async function readBundle({ request, gateway }: Exchange): Promise<SentBundle> {
+  const bundle = await request.json();
+  const { type, entry = [] } = isResource(bundle) && bundle.resourceType === 'Bundle' ? bundle : ({} as JsonObject);
+  if (type !== 'batch' && type !== 'transaction') {
+    throw new Refusal('malformed', 'A POST to the base takes a Bundle whose type is batch or transaction.');
+  }
+  if (!Array.isArray(entry) || !entry.every(isObject))
+    throw new Refusal('malformed', 'Bundle.entry must be a list of objects.');
+  const { bundleEntries } = gateway.limits;
+  if (entry.length > bundleEntries) {
+    throw new Refusal('too-large', `A Bundle may have at most ${bundleEntries} entries (limits.bundleEntries).`);
+  }
+  return { type, entries: entry };
+}
+
+/** An entry as a request of its own. Only the standard's fields are read, so nothing else of it can reach the upstream. */
+export function entryRequest(outer: Exchange, entry: JsonObject): FhirRequest {
+  const fields = isObject(entry.request) ? entry.request : {};
+  const { method, url } = fields;
+  const { resource } = entry;
+  const text = (value: unknown): string | undefined => {
+    if (value === undefined || typeof value === 'string') return value;
+    throw new Refusal('malformed', "The fields of an entry's request must be strings.");
+  };
+  const outerHeaders = new Map([
+    ['prefer', `return=${preferenceOf(outer.request, 'minimal')}`],
+    ['cache-control', outer.request.header('cache-control')],
+  ]);
+  return {
+    method: typeof method === 'string' ? method : '',
+    get target() {
+      if (typeof method !== 'string' || typeof url !== 'string') {
+        throw new Refusal('malformed', 'Each entry needs a request with a method and a url.');
+      }
+      return afterBase(url, [outer.gateway.fhirBase]) ?? url;
+    },
+    header: (name) => (HEADER_FIELDS.has(name) ? text(fields[HEADER_FIELDS.get(name)!]) : outerHeaders.get(name)),
+    form: () => Promise.resolve(''),
+    json: async () => {
+      if (method !== 'PATCH' || !isResource(resource) || resource.resourceType !== 'Binary') return resource;
+      if (essence(text(resource.contentType)) !== 'application/json-patch+json') {
+        throw new Refusal('wrong-media-type', 'A patch in a Binary must be application/json-patch+json.');
+      }
+      return parseJsonBody(Buffer.from(text(resource.data ?? resource.content) ?? '', 'base64'), outer.gateway.limits);
+    },
+  };
+}
+
+/** A reply as an entry of the response Bundle. */
+export function responseEntry({ gateway, request }: Exchange, reply: Reply): string {
+  const { status, headers } = reply;
+  const text = request.method === 'HEAD' ? undefined : textOf(reply);
+  const modified = headers['last-modified'];
+  const response = JSON.stringify({
+    status: `${status} ${STATUS_CODES[status] ?? ''}`.trim(),
+    location: headers.location?.slice(gateway.fhirBase.length + 1),
+    etag: headers.etag,
+    lastModified: modified && new Date(modified).toISOString(),
+  });
+  if (text === undefined) return `{"response":${response}}`;
+  // DSTU2 has no place for an outcome but the entry's resource.
+  const isOutcome = status >= 400 && gateway.dialect.model.version !== 'DSTU2';
+  return isOutcome
+    ? `{"response":${response.slice(0, -1)},"outcome":${text}}}`
+    : `{"resource":${text},"response":${response}}`;
+}
+
+export function responseBundle(type: SentBundle['type'], entries: readonly string[]): Reply {
+  const head = `{"resourceType":"Bundle","type":"${type}-response"`;
+  return {
+    status: 200,
+    headers: {},
+    body: entries.length === 0 ? `${head}}` : `${head},"entry":[${entries.join(',')}]}`,
+  };
+}

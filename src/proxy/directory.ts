@@ -1,0 +1,104 @@
+import { randomUUID } from 'node:crypto';
+import { Access } from '../access/access.ts';
+import { breakGlassSeconds, grantInForce } from '../access/break-glass.ts';
+import type { DirectoryPage, PatientDirectory } from '../access/directory.ts';
+import type { Principal } from '../access/grant.ts';
+import { patientsOf } from '../access/ownership.ts';
+import { reachesPatient } from '../access/reach.ts';
+import { SEALED } from '../fhir/interaction.ts';
+import { isObject, isResource, valuesAt, type Resource } from '../fhir/json.ts';
+import { escapeValue, withQuery, type Parameter } from '../fhir/query.ts';
+import { isId } from '../fhir/reference.ts';
+import { Refusal } from '../fhir/refusal.ts';
+import { openExchange, textOf, type FhirRequest, type Gateway } from './exchange.ts';
+import { steps } from './pipeline.ts';
+
+const PAGE_SIZE: Parameter = ['_count', '10'];
+
+/** The pickers ask through the same steps as an app, so they show exactly what policy allows, and are audited. */
+export function createDirectory(gateway: Gateway): PatientDirectory {
+  function accessOf(who: Principal, glassFor?: string): Access {
+    const policy = gateway.policies.active;
+    const grant = {
+      clientId: who.clientId,
+      user: who.user,
+      id: `picker:${who.clientId}:${who.user?.id}`,
+      scopes: ['user/Patient.rs', 'user/Encounter.rs'],
+      breakGlass:
+        glassFor === undefined ? undefined : { patient: glassFor, reason: 'while authorizing', expiresAt: Infinity },
+    };
+    return new Access(grantInForce(grant, policy, Date.now()), policy, gateway.dialect);
+  }
+
+  /** Undefined when the request is refused. A failure of the upstream, the store or the audit is thrown. */
+  async function get(access: Access, target: string): Promise<Resource | undefined> {
+    const request: FhirRequest = {
+      method: 'GET',
+      target,
+      header: (name) => (name === 'cache-control' ? 'no-cache' : undefined),
+      json: () => Promise.resolve(undefined),
+      form: () => Promise.resolve(''),
+    };
+    const exchange = openExchange(gateway, { requestId: randomUUID(), address: undefined }, access, request);
+    const reply = await steps.conclude(exchange, async () => steps.carryOut(exchange, await steps.plan(exchange)));
+    if (reply.status >= 500) throw new Refusal('unavailable', 'Patient records cannot be looked up just now.');
+    return reply.status === 200 ? (JSON.parse(textOf(reply) ?? '') as Resource) : undefined;
+  }
+
+  async function search(who: Principal, path: string, parameters: Parameter[], page?: string): Promise<DirectoryPage> {
+    const target = page === undefined ? withQuery(path, [...parameters, PAGE_SIZE]) : withQuery('', [[SEALED, page]]);
+    const bundle = await get(accessOf(who), target);
+    const next = valuesAt(bundle, ['link'])
+      .filter(isObject)
+      .find(({ relation }) => relation === 'next');
+    return {
+      resources: valuesAt(bundle, ['entry', 'resource'])
+        .filter(isResource)
+        .filter(({ resourceType }) => `/${resourceType}` === path),
+      next: next && String(next.url).split(`${SEALED}=`)[1],
+    };
+  }
+
+  return {
+    patient: async (who, id, options) =>
+      isId(id) ? get(accessOf(who, options?.breakGlass ? id : undefined), `/Patient/${id}`) : undefined,
+
+    async reaches(who, id, options) {
+      if (!isId(id)) return false;
+      const access = accessOf(who, options?.breakGlass ? id : undefined);
+      return reachesPatient(access, id, await gateway.relationships.load(access, [id]));
+    },
+
+    searchPatients(who, { name = '', page }) {
+      const words = name.split(/[\s,]+/).filter((word) => word !== '');
+      return search(
+        who,
+        '/Patient',
+        words.map((word) => ['name', escapeValue(word)]),
+        page,
+      );
+    },
+
+    searchEncounters: async (who, patient, { page }) =>
+      isId(patient)
+        ? search(
+            who,
+            '/Encounter',
+            [
+              ['patient', `Patient/${patient}`],
+              ['_sort', '-date'],
+            ],
+            page,
+          )
+        : { resources: [] },
+
+    async hasEncounter(who, patient, id) {
+      const access = accessOf(who);
+      const encounter = isId(id) ? await get(access, `/Encounter/${id}`) : undefined;
+      const links = access.links('Encounter');
+      return !!encounter && !!links && patientsOf(links, encounter, [gateway.fhirBase]).owners.includes(patient);
+    },
+
+    breakGlassSeconds: (who) => breakGlassSeconds(gateway.policies.active, who),
+  };
+}

@@ -1,0 +1,65 @@
+import type { JsonDocument, JsonNode } from '../fhir/json-text/document.ts';
+import { parseExact } from '../fhir/json-text/exact.ts';
+import type { Resource } from '../fhir/json.ts';
+import { isId } from '../fhir/reference.ts';
+import { upstreamFault } from '../fhir/refusal.ts';
+
+/** A resource that the upstream sent: still text, and parsed only as far as a check needs. */
+export class Found {
+  readonly type: string;
+  /** Undefined unless it is a valid FHIR id. */
+  readonly id: string | undefined;
+
+  constructor(
+    readonly document: JsonDocument,
+    readonly node: JsonNode,
+  ) {
+    const type = document.string(document.member(node, 'resourceType'));
+    if (type === undefined) throw upstreamFault('it sent JSON that is not a resource');
+    const id = document.string(document.member(node, 'id'));
+    this.type = type;
+    this.id = id !== undefined && isId(id) ? id : undefined;
+  }
+
+  get key(): string {
+    return `${this.type}/${this.id}`;
+  }
+
+  get text(): string {
+    return this.document.text(this.node);
+  }
+
+  has(field: string): boolean {
+    return this.document.member(this.node, field) !== undefined;
+  }
+
+  field(name: string): unknown {
+    return this.document.value(this.document.member(this.node, name));
+  }
+
+  /** A fresh copy, with its decimals exact. */
+  whole(): Resource {
+    return parseExact(this.text) as Resource;
+  }
+
+  /** The resource cut to these top-level fields, or whole when they are not known. */
+  view(fields: readonly string[] | undefined): Resource {
+    if (fields === undefined) return this.whole();
+    const resource: Resource = { resourceType: this.type, id: this.id };
+    for (const name of fields) {
+      const value = this.field(name);
+      if (value !== undefined) resource[name] = value;
+    }
+    return resource;
+  }
+
+  /** Equal for two resources exactly when these fields are written alike in both. */
+  signature(fields: readonly string[]): string {
+    let signature = '';
+    for (const name of fields) {
+      const node = this.document.member(this.node, name);
+      signature += node === undefined ? '\0' : `${this.document.text(node)}\0`;
+    }
+    return signature;
+  }
+}

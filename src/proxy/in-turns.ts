@@ -1,0 +1,19 @@
+/** Enough to hide the upstream's latency, and few enough to leave it room for others. */
+const AT_ONCE = 8;
+
+/** Maps with a bounded number of calls under way. It starts no more once one has failed. */
+export async function mapInTurns<T, R>(
+  items: readonly T[],
+  work: (item: T, index: number) => Promise<R>,
+): Promise<R[]> {
+  const results: R[] = [];
+  for (let from = 0; from < items.length; from += AT_ONCE) {
+    const turn = items.slice(from, from + AT_ONCE).map((item, offset) => work(item, from + offset));
+    // Settled in order, so that the failure reported does not depend on timing.
+    for (const result of await Promise.allSettled(turn)) {
+      if (result.status === 'rejected') throw result.reason;
+      results.push(result.value);
+    }
+  }
+  return results;
+}

@@ -1,0 +1,143 @@
+import { setImmediate as otherWork } from 'node:timers/promises';
+import { NO_RECORDS, type PatientRecords } from '../../access/condition.ts';
+import { fieldsInspected } from '../../access/inspect.ts';
+import { inspectListed, matchPermit } from '../../access/listed.ts';
+import type { Source } from '../../access/plan.ts';
+import type { JsonNode } from '../../fhir/json-text/document.ts';
+import { upstreamFault } from '../../fhir/refusal.ts';
+import { needsTargets, note, patientsOfTargets, type Checked } from '../check.ts';
+import type { Exchange } from '../exchange.ts';
+import { entriesOf } from '../forward.ts';
+import { Found } from '../found.ts';
+import { dropStrays } from './strays.ts';
+
+/** Entries handled before other requests get a turn. */
+export const ENTRIES_AT_ONCE = 256;
+
+export interface Listed extends Checked {
+  entry: JsonNode;
+  isMatch: boolean;
+}
+
+export interface CheckedPage {
+  /** What the grant may see, in the upstream's order. */
+  listed: Listed[];
+  outcomes: Found[];
+  /** The entries of a history that record a deletion. */
+  deletions: JsonNode[];
+  matches: number;
+  withheldMatches: number;
+}
+
+type Candidate = Pick<Listed, 'found' | 'entry' | 'isMatch'>;
+
+/** Checks every entry of a Bundle. The upstream is never trusted to have filtered. */
+export async function checkPage(exchange: Exchange, source: Source, bundle: Found): Promise<CheckedPage> {
+  const page: CheckedPage = { listed: [], outcomes: [], deletions: [], matches: 0, withheldMatches: 0 };
+  const entries = entriesOf(bundle);
+  const all: Listed[] = [];
+  for (let from = 0; from < entries.length; from += ENTRIES_AT_ONCE) {
+    if (from > 0) await otherWork();
+    const candidates = sortOut(exchange, source, bundle, entries.slice(from, from + ENTRIES_AT_ONCE), page);
+    const records = exchange.access.usesPanels ? await recordsFor(exchange, candidates) : NO_RECORDS;
+    all.push(...judgeAll(exchange, source, candidates, records));
+  }
+  if (all.some(({ isMatch }) => !isMatch)) {
+    await admitProvenances(exchange, source, all);
+    dropStrays(exchange.access, source, all);
+  }
+
+  for (const each of all) {
+    const { isMatch, verdict } = each;
+    note(exchange, each, (access, resource, records, patients) =>
+      inspectListed(access, source, resource, isMatch, records, patients),
+    );
+    if (verdict.allowed) page.listed.push(each);
+    if (isMatch || source.kind === 'everything') page[verdict.allowed ? 'matches' : 'withheldMatches']++;
+    if (isMatch && source.kind === 'search' && breaksNarrowing(source, each)) {
+      throw upstreamFault(`it ignored the narrowing of a ${source.type} search: a match is outside the grant`);
+    }
+  }
+  return page;
+}
+
+function sortOut(
+  exchange: Exchange,
+  source: Source,
+  bundle: Found,
+  entries: JsonNode[],
+  page: CheckedPage,
+): Candidate[] {
+  const { document } = bundle;
+  const isHistory = source.kind === 'history' || source.kind === 'instance-history';
+  const candidates: Candidate[] = [];
+  for (const entry of entries) {
+    const node = document.member(entry, 'resource');
+    if (node === undefined) {
+      if (isHistory) page.deletions.push(entry);
+      continue;
+    }
+    const found = new Found(document, node);
+    const mode = document.string(document.member(document.member(entry, 'search'), 'mode'));
+    if (found.type === 'OperationOutcome' && !isHistory && (mode === 'outcome' || found.type !== source.type)) {
+      page.outcomes.push(found);
+    } else if (found.type !== source.type && !exchange.access.model.resourceTypes.has(found.type)) {
+      throw upstreamFault('it sent a resource of a type that its FHIR version does not have');
+    } else if (source.kind === 'instance-history' && source.path !== `/${found.key}/_history`) {
+      throw upstreamFault("it put another resource into one resource's history");
+    } else {
+      candidates.push({ found, entry, isMatch: isHistory || (found.type === source.type && mode !== 'include') });
+    }
+  }
+  return candidates;
+}
+
+function recordsFor({ access, gateway }: Exchange, candidates: readonly Candidate[]): Promise<PatientRecords> {
+  const ids = candidates.flatMap(({ found }) =>
+    found.type === 'Patient'
+      ? []
+      : access.patientsOf(found.view(fieldsInspected(access, access.permit(found.type, 'search')))).members,
+  );
+  return gateway.relationships.load(access, ids);
+}
+
+function judgeAll(exchange: Exchange, source: Source, candidates: Candidate[], records: PatientRecords): Listed[] {
+  const { access } = exchange;
+  const { type } = source;
+  const matchFields = type === undefined ? undefined : fieldsInspected(access, matchPermit(access, source, type));
+  // The matches of a page mostly agree in every field that a verdict reads, and then share one.
+  const alike = new Map<string, Pick<Checked, 'verdict' | 'patients'>>();
+  return candidates.map(({ found, entry, isMatch }) => {
+    const fields = isMatch && found.type === type ? matchFields : undefined;
+    const signature = fields && found.signature(fields);
+    let judged = signature === undefined ? undefined : alike.get(signature);
+    if (!judged) {
+      const resource = found.view(fields);
+      const patients = access.patientsOf(resource);
+      judged = { patients, verdict: inspectListed(access, source, resource, isMatch, records, patients) };
+      if (signature !== undefined) alike.set(signature, judged);
+    }
+    return { found, entry, isMatch, records, verdict: judged.verdict, patients: judged.patients };
+  });
+}
+
+async function admitProvenances(exchange: Exchange, source: Source, all: readonly Listed[]): Promise<void> {
+  const { access, gateway } = exchange;
+  const permit = access.permit('Provenance', 'search');
+  const pending = all.filter((each) => !each.isMatch && needsTargets(permit, each));
+  if (pending.length === 0) return;
+  const visible = new Map(all.filter(({ verdict }) => verdict.allowed).map((each) => [each.found.key, each]));
+  for (const provenance of pending) {
+    const patients = await patientsOfTargets(exchange, provenance, visible);
+    if (!patients) continue;
+    const records = await gateway.relationships.load(access, patients.members);
+    const verdict = inspectListed(access, source, provenance.found.whole(), false, records, patients);
+    Object.assign(provenance, { patients, records, verdict });
+  }
+}
+
+/** A panel is left out: a relationship may have changed since it was cached, and that is no fault of the upstream's. */
+function breaksNarrowing({ confinement, exact, restrictions }: Source, { verdict, patients }: Listed): boolean {
+  if (verdict.allowed || restrictions.length === 0 || (confinement && 'panel' in confinement)) return false;
+  return exact || (confinement !== undefined && !patients.members.some((id) => confinement.ids.includes(id)));
+}

@@ -1,0 +1,61 @@
+import type { Source } from '../../access/plan.ts';
+import type { Parameter } from '../../fhir/query.ts';
+import { upstreamFault } from '../../fhir/refusal.ts';
+import type { Exchange } from '../exchange.ts';
+import { bundleIn, forward, forwardSearch, searchHeaders } from '../forward.ts';
+import type { Found } from '../found.ts';
+import { upstreamRefusal } from '../upstream-errors.ts';
+import { checkPage, type CheckedPage } from './check-page.ts';
+import { upstreamTarget } from './page-links.ts';
+
+export interface Page extends CheckedPage {
+  source: Source;
+  bundle: Found;
+  /** The upstream's count. Not yet fit to be passed on. */
+  total: number | undefined;
+  /** Targets on the upstream. */
+  next: string | undefined;
+  previous: string | undefined;
+}
+
+/** Where a page is: at a link of the upstream's, or at the start of a source with these paging parameters. */
+export type PageAddress = string | readonly Parameter[];
+
+export async function fetchPage(
+  exchange: Exchange,
+  source: Source,
+  address: PageAddress,
+  fresh: boolean,
+): Promise<Page> {
+  const { gateway, access } = exchange;
+  const answer = await (typeof address === 'string'
+    ? forward(gateway, 'GET', address, searchHeaders(false))
+    : forwardSearch(gateway, source.path, [...source.parameters, ...address], fresh));
+  if (answer.status !== 200) {
+    throw await upstreamRefusal(
+      gateway,
+      answer,
+      source.type === undefined ? access.seesEverything : access.seesAll(source.type),
+    );
+  }
+  const bundle = await bundleIn(gateway, answer);
+  const { document } = bundle;
+  const list = document.member(bundle.node, 'link');
+  const links = list === undefined ? [] : document.children(list);
+  const link = (...relations: string[]): string | undefined => {
+    const found = links.find((each) => relations.includes(document.string(document.member(each, 'relation')) ?? ''));
+    if (found === undefined) return undefined;
+    const url = document.string(document.member(found, 'url'));
+    if (url === undefined) throw upstreamFault('it sent a paging link with no URL');
+    return upstreamTarget(gateway, url);
+  };
+  const total = bundle.field('total');
+  return {
+    source,
+    bundle,
+    total: typeof total === 'number' && Number.isSafeInteger(total) && total >= 0 ? total : undefined,
+    next: link('next'),
+    previous: link('previous', 'prev'),
+    ...(await checkPage(exchange, source, bundle)),
+  };
+}

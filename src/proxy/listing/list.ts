@@ -1,0 +1,73 @@
+import { hash, randomUUID } from 'node:crypto';
+import type { ListingPlan, Source } from '../../access/plan.ts';
+import type { Target } from '../../fhir/interaction.ts';
+import { withQuery } from '../../fhir/query.ts';
+import { Refusal } from '../../fhir/refusal.ts';
+import type { Exchange, Reply } from '../exchange.ts';
+import { fetchAllowed } from '../read.ts';
+import { countMatches, gather, type Gathered } from './gather.ts';
+import { pageUrl, sealCursor, type Cursor, type Position } from './page-links.ts';
+import { presentEntries } from './present-page.ts';
+
+/** Answers a search, a history or `$everything`: from its start, or from where a paging link left off. */
+export async function list(exchange: Exchange, plan: ListingPlan, target: Target, cursor?: Cursor): Promise<Reply> {
+  const { gateway, request, trail } = exchange;
+  if (plan.anchor) {
+    const { checked } = await fetchAllowed(exchange, plan.anchor);
+    for (const id of checked.patients.owners) trail.patients.add(id);
+  }
+  for (const { confinement } of plan.sources) {
+    if (confinement && 'ids' in confinement) for (const id of confinement.ids) trail.patients.add(id);
+  }
+
+  const fresh =
+    request.header('cache-control')?.includes('no-cache') === true ||
+    plan.sources.some(({ type }) => gateway.recentWrites.include(type));
+  const { pages, total, next, previous }: Gathered = plan.countOnly
+    ? { pages: [], total: await countMatches(exchange, plan.sources, fresh), next: undefined, previous: undefined }
+    : await gather(exchange, { ...plan, sources: sourcesAt(plan, cursor) }, cursor ?? { source: 0 }, fresh);
+
+  const first = cursor?.request ?? asGet(target);
+  const link = [{ relation: 'self', url: gateway.fhirBase + (cursor ? request.target.replace(/^[^?]*/, '') : first) }];
+  for (const [relation, position] of [['next', next] as const, ['previous', previous] as const]) {
+    if (!position) continue;
+    const sealed = await sealCursor(exchange, cursorAt(plan, first, position, cursor));
+    link.push({ relation, url: pageUrl(gateway, sealed) });
+  }
+
+  const runs: string[] = [];
+  for (const page of pages) runs.push(...(await presentEntries(exchange, page, plan.subset)));
+  // The upstream's own Bundle id is the key to its pages, so it is replaced.
+  const head = JSON.stringify({ resourceType: 'Bundle', id: randomUUID(), type: plan.bundleType, total, link });
+  if (runs.length === 0) return { status: 200, headers: {}, body: head };
+  const parts = runs.map((run, index) => (index === 0 ? `${head.slice(0, -1)},"entry":[${run}` : `,${run}`));
+  return { status: 200, headers: {}, body: parts.length === 1 ? `${parts[0]}]}` : [...parts, ']}'] };
+}
+
+function asGet({ segments, parameters }: Target): string {
+  const path = segments.filter((segment) => segment !== '_search');
+  // `Patient/1/_search` is a search of the compartment, and without its last segment would be a read.
+  if (segments.length === 3 && path.length === 2) path.push('*');
+  return withQuery(path.map((segment) => `/${segment}`).join(''), parameters);
+}
+
+function narrowingOf({ type, restrictions }: Source): string {
+  return hash('sha1', `${type}${restrictions.join('&')}`, 'base64url');
+}
+
+function cursorAt({ sources }: ListingPlan, request: string, position: Position, from: Cursor | undefined): Cursor {
+  const continues = from?.target !== undefined && from.source === position.source;
+  return { request, ...position, narrowing: continues ? from.narrowing : narrowingOf(sources[position.source]!) };
+}
+
+/** After a change of scopes or policy, the upstream's link still runs the old query: its pages are only filtered. */
+function sourcesAt({ sources }: ListingPlan, cursor: Cursor | undefined): readonly Source[] {
+  if (!cursor) return sources;
+  if (cursor.source >= sources.length)
+    throw new Refusal('gone', 'The grant has changed since this search. Run it again.');
+  return sources.map((source, index) =>
+    index !== cursor.source || cursor.target === undefined || cursor.narrowing === narrowingOf(source)
+      ? source
+      : { ...source, exact: false, confinement: undefined, restrictions: [] },
+  );
+}

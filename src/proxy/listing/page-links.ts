@@ -1,0 +1,65 @@
+import { randomUUID } from 'node:crypto';
+import { SEALED } from '../../fhir/interaction.ts';
+import { afterBase } from '../../fhir/reference.ts';
+import { Refusal, upstreamFault } from '../../fhir/refusal.ts';
+import type { Exchange } from '../exchange.ts';
+import type { ProxyServices } from '../services.ts';
+
+/** As long as HAPI keeps a search. */
+const LIFETIME_MS = 60 * 60 * 1000;
+/** A longer link could be refused by a browser or load balancer, so its content waits in the store instead. */
+const LONGEST_LINK = 2000;
+
+export interface Position {
+  /** Which of the plan's sources. */
+  source: number;
+  /** The upstream's own link, less its base. Absent at the start of a source. */
+  target?: string;
+}
+
+export interface Cursor extends Position {
+  /** The app's first request, which is decided anew for every page. */
+  request: string;
+  /** How that request was narrowed when the upstream's link was made. */
+  narrowing: string;
+}
+
+function binding({ access }: Exchange): string {
+  return `page:${access.grant.id}`;
+}
+
+export async function sealCursor(exchange: Exchange, cursor: Cursor): Promise<string> {
+  const { keyring, store, limits, fhirBase } = exchange.gateway;
+  const sealed = keyring.seal(cursor, binding(exchange), LIFETIME_MS);
+  if (fhirBase.length + sealed.length + 16 <= Math.min(LONGEST_LINK, limits.urlLength)) return sealed;
+  const key = randomUUID();
+  await store.set(`cursor:${key}`, sealed, LIFETIME_MS);
+  return keyring.seal(key, binding(exchange), LIFETIME_MS);
+}
+
+export async function openCursor(exchange: Exchange, sealed: string): Promise<Cursor> {
+  const { keyring, store } = exchange.gateway;
+  let content = keyring.open<Cursor | string>(sealed, binding(exchange));
+  if (typeof content === 'string') {
+    content = keyring.open<Cursor>((await store.get<string>(`cursor:${content}`)) ?? '', binding(exchange));
+  }
+  if (content) return content;
+  throw new Refusal('foreign-link', 'This paging link has expired, was altered, or belongs to another grant.');
+}
+
+export function pageUrl({ fhirBase }: ProxyServices, sealed: string): string {
+  return `${fhirBase}?${SEALED}=${sealed}`;
+}
+
+/** A link of the upstream's as a target on it. Links are followed nowhere else. */
+export function upstreamTarget({ dialect: { bases } }: ProxyServices, link: string): string {
+  const absolute =
+    /^https?:\/\//i.test(link) || !URL.canParse(link, `${bases[0]}/`) ? link : new URL(link, `${bases[0]}/`).href;
+  const target = afterBase(absolute, bases);
+  if (target === undefined || /^[^?]*(\/\.\.|%2e|\\)/i.test(target)) {
+    throw upstreamFault(
+      'one of its links lies outside its base. If it advertises another base, add that to the config',
+    );
+  }
+  return target.replace(/[^\w.~!$&'()*+,;=:@/?%-]/gu, (character) => encodeURIComponent(character));
+}

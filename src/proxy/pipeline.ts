@@ -1,0 +1,112 @@
+import { NO_RECORDS } from '../access/condition.ts';
+import { decide, patientsNamed, patientsToDecideOn } from '../access/decide.ts';
+import type { Plan } from '../access/plan.ts';
+import { parseInteraction, parseTarget, type Target } from '../fhir/interaction.ts';
+import { Refusal } from '../fhir/refusal.ts';
+import { recordExchange } from './audit.ts';
+import { readAttachment, readBinary } from './binary/serve.ts';
+import { cancelExport, exportStatus, startExport } from './bulk/export.ts';
+import { exportFile } from './bulk/file.ts';
+import { runBundle } from './bundle/bundle.ts';
+import type { Exchange, Reply } from './exchange.ts';
+import { asRefusal, refusalReply } from './failure.ts';
+import { list } from './listing/list.ts';
+import { openCursor, type Cursor } from './listing/page-links.ts';
+import { operate } from './operation.ts';
+import { parse } from './parse.ts';
+import { read } from './read.ts';
+import { discard } from './send.ts';
+import { compareWithShadow } from './shadow.ts';
+import { write } from './writing/write.ts';
+
+/**
+ * The one path of every FHIR interaction, after `authenticate`:
+ *
+ *   plan:      parse → decide
+ *   carryOut:  forward → check → present
+ *   conclude:  audit
+ *
+ * A Bundle is handed the same three steps for its entries.
+ */
+export const steps = { plan, carryOut, conclude };
+export type Steps = typeof steps;
+
+export interface Planned {
+  plan: Plan;
+  target: Target;
+  /** Set when a paging link continues the request. */
+  cursor: Cursor | undefined;
+}
+
+async function plan(exchange: Exchange): Promise<Planned> {
+  const { gateway, access, trail } = exchange;
+  let { interaction, target } = await parse(exchange);
+  trail.interaction = interaction;
+  const cursor = interaction.kind === 'page' ? await openCursor(exchange, interaction.sealed) : undefined;
+  if (cursor) {
+    target = parseTarget(cursor.request);
+    trail.interaction = interaction = parseInteraction(access.model, 'GET', target);
+  }
+  if (exchange.entry !== undefined && /^(bundle|operation|export)/.test(interaction.kind)) {
+    throw new Refusal('unsupported', 'A Bundle entry cannot be an operation or another Bundle. Send it on its own.');
+  }
+
+  const records = access.usesPanels
+    ? await gateway.relationships.load(access, patientsToDecideOn(access, interaction))
+    : NO_RECORDS;
+  try {
+    trail.plan = decide(access, interaction, records);
+  } catch (error) {
+    for (const id of patientsNamed(access, interaction)) trail.patients.add(id);
+    throw error;
+  }
+  return { plan: trail.plan, target, cursor };
+}
+
+function carryOut(exchange: Exchange, { plan, target, cursor }: Planned): Promise<Reply> {
+  switch (plan.kind) {
+    case 'read':
+      return plan.type === 'Binary' ? readBinary(exchange, plan) : read(exchange, plan);
+    case 'listing':
+      return list(exchange, plan, target, cursor);
+    case 'write':
+      return write(exchange, plan);
+    case 'bundle':
+      return runBundle(exchange, steps);
+    case 'operation':
+      return operate(exchange, plan);
+    case 'attachment':
+      return readAttachment(exchange, plan.id, plan.sealed);
+    case 'export':
+      return startExport(exchange, plan);
+    case 'export-status':
+      return exportStatus(exchange, plan.job);
+    case 'export-cancel':
+      return cancelExport(exchange, plan.job);
+    case 'export-file':
+      return exportFile(exchange, plan.job, plan.sealed);
+    case 'page':
+      throw new Refusal('malformed', 'A paging link cannot continue another.');
+  }
+}
+
+/** Whatever the work throws becomes a refusal, and no answer leaves before its audit record is written. */
+async function conclude(exchange: Exchange, work: () => Promise<Reply>): Promise<Reply> {
+  const { gateway, call } = exchange;
+  let reply: Reply;
+  let refusal: Refusal | undefined;
+  try {
+    reply = await work();
+  } catch (error) {
+    refusal = asRefusal(error);
+    reply = refusalReply(gateway, call, refusal);
+  }
+  try {
+    await recordExchange(exchange, reply.status, refusal);
+  } catch (error) {
+    discard(reply);
+    return refusalReply(gateway, call, asRefusal(error));
+  }
+  compareWithShadow(exchange, refusal);
+  return reply;
+}

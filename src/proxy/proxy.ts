@@ -1,0 +1,71 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { PatientDirectory } from '../access/directory.ts';
+import type { Access } from '../access/access.ts';
+import { recordStranger } from './audit.ts';
+import { authenticate } from './authenticate.ts';
+import { createDirectory } from './directory.ts';
+import { openExchange, type Call, type Gateway, type Reply } from './exchange.ts';
+import { asRefusal, refusalReply } from './failure.ts';
+import { HttpRequest } from './http-request.ts';
+import { HonouredParameters } from './listing/honoured.ts';
+import { steps } from './pipeline.ts';
+import { RecentWrites } from './recent-writes.ts';
+import { Relationships } from './relationships.ts';
+import { discard, send } from './send.ts';
+import type { GrantLookup, ProxyServices } from './services.ts';
+import { createThrottle } from './throttle.ts';
+
+/** `target` is the raw URL after the FHIR base. The promise never rejects. */
+export type FhirHandler = (
+  request: IncomingMessage,
+  response: ServerResponse,
+  call: Call & { target: string },
+) => Promise<void>;
+
+export interface Proxy {
+  directory: PatientDirectory;
+  handler(lookup: GrantLookup): FhirHandler;
+}
+
+export function createProxy(services: ProxyServices): Proxy {
+  const gateway: Gateway = {
+    ...services,
+    relationships: new Relationships(services),
+    recentWrites: new RecentWrites(),
+    honoured: new HonouredParameters(services),
+  };
+  const throttle = createThrottle(services.limits.clientRequestsPerSecond);
+
+  async function replyTo(lookup: GrantLookup, request: HttpRequest, call: Call): Promise<Reply> {
+    let access: Access;
+    try {
+      access = await authenticate(gateway, lookup, request.header('authorization'));
+    } catch (error) {
+      const refusal = asRefusal(error);
+      return refusalReply(gateway, call, await recordStranger(gateway, call, refusal).then(() => refusal, asRefusal));
+    }
+    const exchange = openExchange(gateway, call, access, request);
+    return steps.conclude(exchange, async () => {
+      throttle(access.grant.clientId);
+      return steps.carryOut(exchange, await steps.plan(exchange));
+    });
+  }
+
+  return {
+    directory: createDirectory(gateway),
+    handler: (lookup) => async (request, response, call) => {
+      let reply: Reply | undefined;
+      try {
+        reply = await replyTo(lookup, new HttpRequest(request, call.target, gateway.limits), call);
+        await send(gateway, call, request, response, reply);
+      } catch (error) {
+        gateway.log.error(
+          { requestId: call.requestId, cause: asRefusal(error).particulars.detail },
+          'no answer was sent',
+        );
+        if (reply) discard(reply);
+        response.destroy();
+      }
+    },
+  };
+}

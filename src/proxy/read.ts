@@ -1,0 +1,45 @@
+import type { Permit } from '../access/permit.ts';
+import type { ReadPlan } from '../access/plan.ts';
+import { notFound, Refusal } from '../fhir/refusal.ts';
+import { checkRead, note, readAgain, type Checked } from './check.ts';
+import type { Exchange, Reply } from './exchange.ts';
+import { fetchResource, type Answer } from './forward.ts';
+import { present } from './present.ts';
+import { isUnchanged, stampOf, versionHeaders } from './versions.ts';
+
+export async function read(exchange: Exchange, plan: ReadPlan): Promise<Reply> {
+  const { type, id, versionId, permit, subset } = plan;
+  // An old version is served only while the resource, as it is now, is within the grant too.
+  if (versionId !== undefined && !permit.unrestricted) await fetchAllowed(exchange, { ...plan, versionId: undefined });
+  const { checked, headers } = await fetchAllowed(exchange, plan);
+  note(exchange, checked, readAgain);
+
+  const stamp = stampOf(checked.found, headers);
+  const reply = { status: 304, headers: versionHeaders(exchange.gateway, `${type}/${id}`, stamp) };
+  return isUnchanged(exchange.request, stamp)
+    ? reply
+    : { ...reply, status: 200, body: present(exchange, checked, subset) };
+}
+
+/** The resource, if it exists and the grant may read it. Otherwise the one 404. */
+export async function fetchAllowed(
+  exchange: Exchange,
+  { type, id, versionId, permit }: ReadPlan,
+): Promise<{ checked: Checked; headers: Answer['headers'] }> {
+  const lookup = await fetchResource(exchange.gateway, type, id, versionId);
+  if (!lookup.found) throw absent(permit, lookup.deleted);
+  const checked = await checkRead(exchange, lookup.found);
+  if (!checked.verdict.allowed) throw withhold(exchange, checked);
+  return { checked, headers: lookup.headers };
+}
+
+export function absent(permit: Permit, deleted: boolean): Refusal {
+  return deleted && permit.unrestricted ? new Refusal('gone', 'The resource has been deleted.') : notFound('not-found');
+}
+
+/** The app learns nothing, but the audit names whose record was asked for. */
+export function withhold(exchange: Exchange, checked: Checked): Refusal {
+  note(exchange, checked, readAgain);
+  for (const id of checked.patients.owners) exchange.trail.patients.add(id);
+  return notFound('withheld', checked.verdict.rule);
+}

@@ -1,0 +1,91 @@
+import { LRUCache } from 'lru-cache';
+import type { Access } from '../access/access.ts';
+import { NO_RECORDS, type PatientRecords } from '../access/condition.ts';
+import type { Policy } from '../access/policy.ts';
+import type { Resource } from '../fhir/json.ts';
+import { bundleIn, entriesOf, fetchResource, forwardSearch } from './forward.ts';
+import { Found } from './found.ts';
+import { mapInTurns } from './in-turns.ts';
+import type { ProxyServices } from './services.ts';
+
+const MOST_PATIENTS = 20_000;
+const IDS_PER_SEARCH = 50;
+
+interface Known {
+  /** The fields that the policy's `patients:` searches read. Nothing else of a record is kept. */
+  fields: readonly string[] | undefined;
+  records: LRUCache<string, { record: Resource | undefined }>;
+}
+
+/** The Patient records that `patients:` searches are decided on, reused for `relationshipCacheSeconds`. */
+export class Relationships {
+  private readonly known = new WeakMap<Policy, Known>();
+
+  constructor(private readonly services: ProxyServices) {}
+
+  async load(access: Access, ids: Iterable<string>): Promise<PatientRecords> {
+    if (!access.usesPanels) return NO_RECORDS;
+    const { fields, records: cache } = this.knownFor(access.policy);
+    const records = new Map<string, Resource>();
+    const missing: string[] = [];
+    for (const id of new Set(ids)) {
+      const cached = cache.get(id);
+      if (!cached) missing.push(id);
+      else if (cached.record) records.set(id, cached.record);
+    }
+
+    const ttl = this.services.relationshipCacheSeconds * 1000;
+    const start = performance.now();
+    const fetched = await this.fetch(missing);
+    for (const id of missing) {
+      const record = fetched.get(id)?.view(fields);
+      if (record) records.set(id, record);
+      if (ttl > 0) cache.set(id, { record }, { ttl, start });
+    }
+    return records;
+  }
+
+  /** A change made through this gateway counts at once. */
+  forget(id: string): void {
+    const { active, shadow } = this.services.policies;
+    for (const policy of [active, shadow]) if (policy) this.known.get(policy)?.records.delete(id);
+  }
+
+  private knownFor(policy: Policy): Known {
+    let known = this.known.get(policy);
+    if (!known) {
+      const read = policy.rules.flatMap(({ patients }) =>
+        typeof patients === 'string' ? [] : patients.criteria.map(({ parameter }) => parameter.fields),
+      );
+      const fields = read.every((each) => each !== undefined) ? [...new Set(read.flat())] : undefined;
+      this.known.set(policy, (known = { fields, records: new LRUCache({ max: MOST_PATIENTS, ttl: 1 }) }));
+    }
+    return known;
+  }
+
+  private async fetch(ids: readonly string[]): Promise<Map<string | undefined, Found>> {
+    const groups: string[][] = [];
+    for (let from = 0; ids.length > 1 && from < ids.length; from += IDS_PER_SEARCH) {
+      groups.push(ids.slice(from, from + IDS_PER_SEARCH));
+    }
+    const searched = (await mapInTurns(groups, (group) => this.search(group))).flat();
+    const patients = new Map(searched.map((patient) => [patient.id, patient]));
+    // A search may be cut short or ignored. A read settles it.
+    const rest = ids.filter((id) => !patients.has(id));
+    for (const { found } of await mapInTurns(rest, (id) => fetchResource(this.services, 'Patient', id))) {
+      if (found) patients.set(found.id, found);
+    }
+    return patients;
+  }
+
+  private async search(ids: readonly string[]): Promise<Found[]> {
+    const parameters = [['_id', ids.join(',')] as const, ['_count', String(ids.length)] as const];
+    const answer = await forwardSearch(this.services, '/Patient', parameters, true);
+    if (answer.status !== 200) return [];
+    const bundle = await bundleIn(this.services, answer);
+    return entriesOf(bundle)
+      .flatMap((entry) => bundle.document.member(entry, 'resource') ?? [])
+      .map((node) => new Found(bundle.document, node))
+      .filter(({ type }) => type === 'Patient');
+  }
+}

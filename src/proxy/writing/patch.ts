@@ -1,0 +1,31 @@
+import type { PatientRecords } from '../../access/condition.ts';
+import { inspect } from '../../access/inspect.ts';
+import type { Version } from '../../access/judge-write.ts';
+import { redact } from '../../access/redact.ts';
+import { checkShape } from '../../fhir/elements.ts';
+import { cloneExact } from '../../fhir/json-text/exact.ts';
+import type { Resource } from '../../fhir/json.ts';
+import { parsePatch } from '../../fhir/patch.ts';
+import { Refusal } from '../../fhir/refusal.ts';
+import type { Exchange } from '../exchange.ts';
+
+/** A patch's outcome is known only once it is applied, so it is applied here, to the resource as the app sees it. */
+export async function patched(
+  { access, request }: Exchange,
+  stored: Version,
+  records: PatientRecords,
+): Promise<Resource> {
+  const { resourceType, id = '' } = stored.resource;
+  const patch = parsePatch(access.model, await request.json());
+  if (patch.probes && !inspect(access, access.readPermit(resourceType, id), stored.resource, records).allowed) {
+    throw new Refusal('would-reveal', 'This patch tests or copies stored content, which this token may not read.');
+  }
+  const resource = cloneExact(stored.resource);
+  redact(access, resource, records);
+  patch.apply(resource);
+  if (resource.resourceType !== resourceType || resource.id !== id) {
+    throw new Refusal('unprocessable', 'A patch may not change the type or the id of a resource.');
+  }
+  checkShape(access.model, resource);
+  return resource;
+}

@@ -1,0 +1,70 @@
+import { isId } from '../../fhir/reference.ts';
+import { operationOutcome, upstreamFault } from '../../fhir/refusal.ts';
+import { rememberAuthor } from '../binary/link-guard.ts';
+import { checkRead } from '../check.ts';
+import type { Exchange, FhirRequest, Reply } from '../exchange.ts';
+import type { Answer } from '../forward.ts';
+import type { Found } from '../found.ts';
+import { present } from '../present.ts';
+import { stampOf, versionHeaders, versionIn } from '../versions.ts';
+import type { Change, NoChange } from './prepare.ts';
+
+/** What the upstream said of one write, alone or in a transaction. */
+export interface Result {
+  status: number;
+  location: string | undefined;
+  headers: Answer['headers'];
+  found: Found | undefined;
+}
+
+export function preferenceOf(request: FhirRequest, fallback = 'representation'): string {
+  return (
+    /\breturn\s*=\s*"?(minimal|representation|OperationOutcome)/.exec(request.header('prefer') ?? '')?.[1] ?? fallback
+  );
+}
+
+export async function reportChange(exchange: Exchange, change: Change, result: Result): Promise<Reply> {
+  const { gateway, trail } = exchange;
+  const { method, type } = change;
+  const found = result.found?.type === type ? result.found : undefined;
+  const [, locatedId, locatedVersion] =
+    new RegExp(`(?:^|/)${type}/([^/]+)(?:/_history/([^/]+))?$`).exec(result.location ?? '') ?? [];
+  const id = change.id ?? locatedId ?? found?.id;
+  if (id === undefined || !isId(id)) throw upstreamFault('it accepted a create, but did not say where the resource is');
+  trail.resourceId = id;
+  gateway.recentWrites.note(type);
+  if (type === 'Patient') gateway.relationships.forget(id);
+  if (method === 'DELETE') return deleted(exchange);
+  if (type === 'Binary') await rememberAuthor(exchange, id);
+
+  const stamp = stampOf(found, result.headers);
+  stamp.versionId ??= versionIn(locatedVersion);
+  const headers = versionHeaders(gateway, `${type}/${id}`, stamp);
+  return withBody(exchange, result.status === 201 ? 201 : 200, headers, found?.id === id ? found : undefined);
+}
+
+export async function reportNoChange(exchange: Exchange, { existing }: NoChange): Promise<Reply> {
+  if (!existing) return deleted(exchange);
+  return withBody(exchange, 200, versionHeaders(exchange.gateway, existing.key, stampOf(existing)), existing);
+}
+
+function deleted({ request }: Exchange): Reply {
+  if (preferenceOf(request) !== 'OperationOutcome') return { status: 204, headers: {} };
+  return { status: 200, headers: {}, body: done('The resource is deleted, or was not there.') };
+}
+
+/** Writing does not imply reading: the stored resource is shown only if a read of it would be. */
+async function withBody(exchange: Exchange, status: number, headers: Reply['headers'], found?: Found): Promise<Reply> {
+  const reply = { status, headers: { ...headers, location: headers['content-location']! } };
+  const preference = preferenceOf(exchange.request);
+  if (preference === 'OperationOutcome') return { ...reply, body: done('The resource is stored.') };
+  if (preference === 'minimal' || !found || found.type === 'Binary') return reply;
+  const checked = await checkRead(exchange, found);
+  if (!checked.verdict.allowed) return reply;
+  exchange.trail.returned++;
+  return { ...reply, body: present(exchange, checked) };
+}
+
+function done(message: string): string {
+  return JSON.stringify(operationOutcome('information', 'informational', message));
+}
