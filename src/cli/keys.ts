@@ -1,5 +1,3 @@
-import { existsSync } from 'node:fs';
-import { join } from 'node:path';
 import { InvalidArgumentError, type Command } from 'commander';
 import type { Config } from '../config/schema.ts';
 import {
@@ -51,15 +49,9 @@ async function withStore(
   act: (store: Store, config: Config) => Promise<readonly Generation[]>,
 ): Promise<void> {
   const { loadConfig } = await import('../config/load.ts');
-  const { openStore } = await import('../store/open-store.ts');
-  const { UnusableStoreError } = await import('../store/errors.ts');
-  const { SQLITE_FILE } = await import('../store/sqlite-file.ts');
+  const { openExistingStore } = await import('../store/open-store.ts');
   const config = loadConfig({ file });
-  // Rotating the keys of a store made on the spot would look like success, and leave the real ones as they are.
-  if (config.store === undefined && !existsSync(join(config.dataDir, SQLITE_FILE))) {
-    throw new UnusableStoreError(`There is no store in ${config.dataDir}. Use the dataDir that the gateway runs with.`);
-  }
-  const store = await openStore(config);
+  const store = await openExistingStore(config);
   try {
     process.stdout.write(listing(await act(store, config)));
   } finally {

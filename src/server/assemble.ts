@@ -29,8 +29,8 @@ export interface Parts {
   probes: Record<string, Probe>;
   fhirVersion: string;
   updateAuth(settings: AuthSettings): void;
-  /** Reads the policies again, and reopens the audit file. */
-  reloadFiles(): void;
+  reloadPolicies(): void;
+  reopenAudit(): void;
 }
 
 /** Builds every part and hands each what it needs, waiting for the store and the upstream on the way. */
@@ -49,13 +49,15 @@ export async function assemble(config: Config, { publicUrl, counters, lifetime, 
   log.info({ fhirVersion: dialect.model.version, habits }, 'The FHIR server answered');
   if (incomplete) log.warn('Some probes went unanswered, so a habit may have been missed: run smart-gateway check');
 
+  let settings: AuthSettings = config;
   const policies = lifetime.own(
     openPolicies({
       path: config.policies,
       shadowPath: config.shadowPolicies,
       model: dialect.model,
       log,
-      onReload: (ok) => counters.reloads.policy.count(ok),
+      clients: () => settings.clients.map(({ id }) => id),
+      onReload: (ok, set) => counters.reloads[set].count(ok),
     }),
   );
   const shared = { fhirBase: `${publicUrl}/fhir`, dialect, policies, limits, store, keyring, audit, log };
@@ -69,7 +71,7 @@ export async function assemble(config: Config, { publicUrl, counters, lifetime, 
     await createAuthorizationServer({
       ...shared,
       publicUrl,
-      settings: config,
+      settings,
       directory: proxy.directory,
       capabilityStatement: freshStatement(upstream, discovery.capabilityStatement),
     }),
@@ -88,10 +90,11 @@ export async function assemble(config: Config, { publicUrl, counters, lifetime, 
       audit: () => (audit.writable ? Promise.resolve() : Promise.reject(new Error('The audit file cannot be written'))),
     },
     fhirVersion: dialect.model.version,
-    updateAuth: (settings) => void auth.update(settings),
-    reloadFiles() {
-      policies.reload();
-      audit.reopen();
+    updateAuth(next) {
+      settings = next;
+      void auth.update(next);
     },
+    reloadPolicies: () => policies.reload(),
+    reopenAudit: () => audit.reopen(),
   };
 }

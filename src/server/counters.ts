@@ -33,7 +33,7 @@ export class Reloads {
 /** Plain numbers, cheap enough for every request. They become Prometheus metrics only when scraped. */
 export class Counters {
   readonly traffic = { fhir: new Traffic(), auth: new Traffic() };
-  readonly reloads = { policy: new Reloads(), config: new Reloads() };
+  readonly reloads = { active: new Reloads(), shadow: new Reloads(), config: new Reloads() };
   inFlight = 0;
   shadowDifferences = 0;
 }

@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import type { LiveConfig } from '../config/live-config.ts';
-import { checkPolicySyntax, loadPolicy } from '../config/policy/load-policy.ts';
+import { loadPolicy, parsePolicyFiles } from '../config/policy/load-policy.ts';
+import { readPolicySources } from '../config/policy/sources.ts';
 import type { Config } from '../config/schema.ts';
 import { publicUrlOf } from '../config/server-schema.ts';
 import { loadModel } from '../fhir/load-model.ts';
@@ -80,10 +81,16 @@ export async function openGateway(
     if (live) counters.reloads.config.count(reloadConfig(live, config, apply, log));
   }
 
+  function followEdit(): void {
+    followConfig();
+    // A policy may have been refused for naming a client that is registered now.
+    if (!counters.reloads.active.lastSucceeded || !counters.reloads.shadow.lastSucceeded) parts?.reloadPolicies();
+  }
+
   async function start(): Promise<void> {
     const { assemble } = await import('./assemble.ts');
     parts = await assemble(config, { publicUrl: url, counters, lifetime, log });
-    if (live) lifetime.own({ close: live.watch(followConfig) });
+    if (live) lifetime.own({ close: live.watch(followEdit) });
     dispatcher.handlers = parts.handlers;
     readiness.follow(parts.probes);
     log.info({ fhirBase, fhirVersion: parts.fhirVersion }, 'Ready');
@@ -113,7 +120,8 @@ export async function openGateway(
     reload() {
       if (!parts || closing) return;
       followConfig();
-      parts.reloadFiles();
+      parts.reloadPolicies();
+      parts.reopenAudit();
     },
     close,
   };
@@ -124,6 +132,6 @@ function checkPolicies({ policies, shadowPolicies, upstream: { fhirVersion } }: 
   for (const path of [policies, shadowPolicies]) {
     if (path === undefined) continue;
     if (fhirVersion) loadPolicy(path, loadModel(fhirVersion));
-    else checkPolicySyntax(path);
+    else parsePolicyFiles(readPolicySources(path));
   }
 }

@@ -1,7 +1,7 @@
 import { collectDefaultMetrics, Registry, type Metric } from 'prom-client';
 import type { Config } from '../config/schema.ts';
 import { refuse } from './answers.ts';
-import { DURATION_BUCKETS, type Counters, type Traffic } from './counters.ts';
+import { DURATION_BUCKETS, type Counters, type Reloads, type Traffic } from './counters.ts';
 import { openPrivatePort } from './listener.ts';
 import type { Readiness } from './readiness.ts';
 
@@ -53,14 +53,24 @@ function describe(registry: Registry, counters: Counters, readiness: Readiness):
     areas.flatMap(([area, traffic]) => histogram(area, traffic)),
   );
   add('gauge', 'requests_in_flight', 'Requests being answered.', () => [{ value: counters.inFlight }]);
-  for (const [what, reloads] of Object.entries(counters.reloads)) {
-    add('counter', `${what}_reloads_total`, `Attempts to reload the ${what}.`, () => [
-      { value: reloads.succeeded, labels: { result: 'success' } },
-      { value: reloads.failed, labels: { result: 'failure' } },
-    ]);
-    add('gauge', `${what}_last_reload_successful`, `0 while a broken edit keeps the old ${what} in force.`, () => [
-      { value: Number(reloads.lastSucceeded) },
-    ]);
+  const { active, shadow, config } = counters.reloads;
+  const reloads: Record<string, [Reloads, Sample['labels']][]> = {
+    policy: [
+      [active, { set: 'active' }],
+      [shadow, { set: 'shadow' }],
+    ],
+    config: [[config, {}]],
+  };
+  for (const [what, sets] of Object.entries(reloads)) {
+    add('counter', `${what}_reloads_total`, `Attempts to reload the ${what}.`, () =>
+      sets.flatMap(([{ succeeded, failed }, labels]) => [
+        { value: succeeded, labels: { ...labels, result: 'success' } },
+        { value: failed, labels: { ...labels, result: 'failure' } },
+      ]),
+    );
+    add('gauge', `${what}_last_reload_successful`, `0 while a broken edit keeps the old ${what} in force.`, () =>
+      sets.map(([{ lastSucceeded }, labels]) => ({ value: Number(lastSucceeded), labels })),
+    );
   }
   add('counter', 'shadow_differences_total', 'Decisions that the shadow policy would have made otherwise.', () => [
     { value: counters.shadowDifferences },

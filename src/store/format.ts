@@ -3,6 +3,8 @@ import { UnusableStoreError } from './errors.ts';
 /** Raise it when an older release would misread what a newer one writes: tables, key names or the shape of values. */
 export const STORE_FORMAT = 1;
 
+export const SQLITE_FILE = 'store.sqlite';
+
 export function requireKnownFormat(found: unknown, store: string): void {
   const format = Number(found);
   if (format === STORE_FORMAT) return;

@@ -1,6 +1,9 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { toJson, type Backend, type Connection } from './backend.ts';
-import { StoreUnavailableError } from './errors.ts';
+import { StoreUnavailableError, UnusableStoreError } from './errors.ts';
+import { SQLITE_FILE } from './format.ts';
 import type { Store } from './store.ts';
 
 export interface StoreSettings {
@@ -16,6 +19,16 @@ export async function openStore({ store, dataDir }: StoreSettings, log?: Logger)
       ? (await import('./sqlite.ts')).openSqlite(dataDir, log)
       : await (await import('./redis.ts')).openRedis(store, log),
   );
+}
+
+/** For commands: acting on a store made on the spot would look like success, and leave the real one as it is. */
+export async function openExistingStore(settings: StoreSettings, log?: Logger): Promise<Store> {
+  if (settings.store === undefined && !existsSync(join(settings.dataDir, SQLITE_FILE))) {
+    throw new UnusableStoreError(
+      `There is no store in ${settings.dataDir}. Use the dataDir that the gateway runs with.`,
+    );
+  }
+  return openStore(settings, log);
 }
 
 function storeOver(backend: Backend): Store {

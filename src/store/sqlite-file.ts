@@ -2,9 +2,8 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Database from 'libsql';
 import { StoreUnavailableError, UnusableStoreError } from './errors.ts';
-import { requireKnownFormat, STORE_FORMAT } from './format.ts';
+import { requireKnownFormat, SQLITE_FILE, STORE_FORMAT } from './format.ts';
 
-export const SQLITE_FILE = 'store.sqlite';
 const BUSY_TIMEOUT_MS = 2000;
 
 const TABLES = `

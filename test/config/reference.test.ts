@@ -3,7 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { parse } from 'yaml';
 import { z } from 'zod';
 import { configReference } from '../../scripts/config-reference.ts';
-import { selfSignedCertificate } from '../support/certificate.ts';
+import { createAuthority } from '../upstream/certificates.ts';
 import { load } from './files.ts';
 
 const read = (name: string) => readFileSync(new URL(`../../config/${name}`, import.meta.url), 'utf8');
@@ -26,7 +26,7 @@ describe('the configuration reference', () => {
   });
 
   it.each(examples)('has an example %s that loads', (name) => {
-    const { cert, key } = selfSignedCertificate();
+    const { cert, key } = createAuthority().issue('localhost');
     const env = { EHR_SECRET: 'a', LOGIN_SECRET: 'b', REDIS_URL: 'rediss://redis.internal' };
     const files = { 'tls/fullchain.pem': cert, 'tls/privkey.pem': key, 'secrets/ehr': 'c', 'secrets/care-plan': 'd' };
     expect(load(read(name), env, files).config.clients).not.toEqual([]);

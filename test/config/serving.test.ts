@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { publicUrlOf } from '../../src/config/server-schema.ts';
-import { selfSignedCertificate } from '../support/certificate.ts';
+import { createAuthority } from '../upstream/certificates.ts';
 import { load, refusal, UPSTREAM } from './files.ts';
 
 describe('the public URL', () => {
@@ -33,7 +33,7 @@ describe('the public URL', () => {
 });
 
 describe('settings for serving', () => {
-  const { cert, key } = selfSignedCertificate();
+  const { cert, key } = createAuthority().issue('localhost');
   const TLS = `${UPSTREAM}tls:\n  cert: cert.pem\n  key: key.pem\n`;
 
   it('take a certificate with its key, and then default to https', () => {
@@ -44,7 +44,7 @@ describe('settings for serving', () => {
     [{ 'key.pem': key }, /:3: tls.cert: cert.pem does not exist/],
     [{ 'cert.pem': key, 'key.pem': cert }, /:3: tls.cert: cert.pem holds no PEM certificate/],
     [{ 'cert.pem': cert, 'key.pem': cert }, /:4: tls.key: key.pem holds no PEM private key/],
-    [{ 'cert.pem': cert, 'key.pem': selfSignedCertificate().key }, /:4: tls.key: .*is not the key of/],
+    [{ 'cert.pem': cert, 'key.pem': createAuthority().issue('localhost').key }, /:4: tls.key: .*is not the key of/],
   ])('name the TLS file that is wrong (%#)', (files, message) => {
     expect(refusal(() => load(TLS, {}, files))).toMatch(message);
   });
