@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import type { Command } from 'commander';
 import { loadConfig } from '../config/load.ts';
 import { isFolder } from '../config/policy/sources.ts';
-import { describeFileError, InvalidFileError } from '../config/problem.ts';
+import { InvalidFileError } from '../config/problem.ts';
 import { isLoopback, publicUrlOf } from '../config/server-schema.ts';
 import {
   inShell,
@@ -108,7 +108,9 @@ function writeAllOrNone(files: readonly StarterFile[]): void {
       writeFileSync(path, text, { mode, flag: 'wx' });
     } catch (error) {
       for (const written of files.slice(0, index)) rmSync(written.path);
-      throw new InvalidFileError([{ file: path, message: `cannot be written (${describeFileError(error)})` }]);
+      throw new InvalidFileError([
+        { file: path, message: `cannot be written (${(error as NodeJS.ErrnoException).code})` },
+      ]);
     }
   }
 }

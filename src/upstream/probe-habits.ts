@@ -22,6 +22,8 @@ export interface Probed {
   etags?: boolean;
   patientParameter?: 'both' | 'patient' | 'subject';
   referenceStyle?: ReferenceStyle;
+  /** It does not understand a bare id. The gateway sends none unless it must, so this is only for the report. */
+  typedOnly?: boolean;
   /** The base of the absolute references in its records, when it is known to be its own. */
   referenceBase?: string;
   /** The base of absolute references to patients that are not known to be its own. */
@@ -98,7 +100,13 @@ async function probeReferences(prober: Prober, known: Known, { type, answer }: R
     .filter((reference) => afterBase(reference, known.bases) === undefined)
     .map((reference) => /^(https?:\/\/[\x21-\x7e]+)\/Patient\/[^/]+/.exec(reference)?.[1]);
   const found = await findSpelling(prober, known, type, sample);
-  return { ...found, referenceBase: sample?.base, foreignBase: foreign.find(Boolean) };
+  const parameter = found.patientParameter === 'subject' ? 'subject' : 'patient';
+  const bare =
+    sample &&
+    found.referenceStyle === 'typed' &&
+    (await prober.search(type, { [parameter]: sample.patient, _count: '1' }));
+  const typedOnly = !!bare && (bare.refused || (bare.bundle !== undefined && bare.matches.length === 0));
+  return { ...found, typedOnly, referenceBase: sample?.base, foreignBase: foreign.find(Boolean) };
 }
 
 /** Tries each way of naming a patient, the standard's first, until `patient` or `subject` works with one. */

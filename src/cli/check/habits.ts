@@ -38,7 +38,7 @@ export function reviewHabits({ habits, dialect, probed }: Discovery): Finding[] 
   const { searchParameters, patientParameter, referenceStyle, referenceBase, postSearch, etags } = habits;
   const otherBases = dialect.bases.slice(1);
   const styles = {
-    typed: 'Searches take typed references, such as Patient/1',
+    typed: `Searches take ${probed.typedOnly ? 'only ' : ''}typed references, such as Patient/1`,
     bare: 'Searches take only bare ids',
     absolute: 'Searches take absolute references',
   };
@@ -55,7 +55,12 @@ export function reviewHabits({ habits, dialect, probed }: Discovery): Finding[] 
       'It understands both patient and subject',
       `It understands only ${patientParameter.value}, which is sent for both patient and subject`,
     ),
-    report(referenceStyle, referenceStyle.value === 'typed', styles.typed, styles[referenceStyle.value]),
+    report(
+      referenceStyle,
+      referenceStyle.value === 'typed' && !probed.typedOnly,
+      styles.typed,
+      styles[referenceStyle.value],
+    ),
     referenceBase.source === 'default'
       ? ok('No absolute references to itself were seen.')
       : report(referenceBase, false, '', `Its records hold absolute references, under ${referenceBase.value}`),

@@ -14,6 +14,7 @@ interface Trial {
   search: string;
   verdict: Verdict;
   declared: boolean;
+  hasRecords: boolean;
 }
 
 const AT_ONCE = 4;
@@ -35,7 +36,10 @@ export async function reviewNarrowing(prober: Prober, discovery: Discovery, poli
     }
   };
   await Promise.all(Array.from({ length: AT_ONCE }, work));
-  return summarise(trials.sort((a, b) => a.search.localeCompare(b.search)));
+  // Long lists are cut short, so the types in use come first.
+  return summarise(
+    trials.sort((a, b) => Number(b.hasRecords) - Number(a.hasRecords) || a.search.localeCompare(b.search)),
+  );
 }
 
 function isSearched(resource: unknown): boolean {
@@ -62,6 +66,7 @@ async function tryType(
     search: `${type}?${parameter}`,
     verdict: verdict === 'accepted' && matches.length > 0 ? 'honoured' : verdict,
     declared: dialect.searchParameters.get(type)?.has(parameter) ?? true,
+    hasRecords: matches.length > 0,
   };
 }
 

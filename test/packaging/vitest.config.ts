@@ -1,0 +1,14 @@
+import { fileURLToPath } from 'node:url';
+import { defineConfig } from 'vitest/config';
+import base from '../../vitest.config.ts';
+
+// These suites build the package and install from the npm registry, so `npm test` leaves them out.
+export default defineConfig({
+  test: {
+    ...base.test,
+    root: fileURLToPath(new URL('../..', import.meta.url)),
+    include: ['test/packaging/*.slow.ts'],
+    maxWorkers: 1,
+    testTimeout: 900_000,
+  },
+});
