@@ -1,0 +1,74 @@
+import { randomUUID } from 'node:crypto';
+import type { Command } from 'commander';
+import { openAudit } from '../audit/open-audit.ts';
+import { consentsWhere, forgetConsent } from '../auth/consent/remembered.ts';
+import type { Identity } from '../auth/identity.ts';
+import { Authorizations } from '../auth/tokens/authorizations.ts';
+import { loadConfig } from '../config/load.ts';
+import { publicUrlOf } from '../config/server-schema.ts';
+import { createLog } from '../server/log.ts';
+import { openStore } from '../store/open-store.ts';
+
+interface Options {
+  config?: string;
+  user?: string;
+  realm?: string;
+  client?: string;
+}
+
+interface Held {
+  clientId: string;
+  identity?: Identity;
+}
+
+function matcher({ user, realm, client }: Options): (held: Held) => boolean {
+  return ({ clientId, identity }) =>
+    (client === undefined || clientId === client) &&
+    (user === undefined || identity?.user.id === user) &&
+    (realm === undefined || identity?.realm === realm);
+}
+
+const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? '' : 's'}`;
+
+async function revoke(options: Options, command: Command): Promise<void> {
+  const fail = (problem: string): never => command.error(`error: ${problem}`, { exitCode: 2 });
+  if (options.user === undefined && options.client === undefined) fail('give --user, --client, or both');
+
+  const config = loadConfig({ file: options.config });
+  const log = createLog({ ...config.log, level: 'warn' });
+  const store = await openStore(config, log);
+  const audit = openAudit(config.audit, { dataDir: config.dataDir, publicUrl: publicUrlOf(config), log });
+  try {
+    const authorizations = new Authorizations(store, audit, () => config.lifetimes);
+    const grants = await authorizations.where(matcher(options));
+    const consents = await consentsWhere(store, matcher(options));
+
+    const realms = new Set([...grants, ...consents].map(({ identity }) => identity?.realm));
+    if (options.user !== undefined && realms.size > 1) {
+      fail(
+        `that user id is in several realms, and may be several people. Add --realm with one of: ${[...realms].sort().join(', ')}`,
+      );
+    }
+    for (const { identity, clientId } of consents) await forgetConsent(store, identity, clientId);
+    await authorizations.revoke(grants, 'operator', { requestId: randomUUID() });
+    process.stdout.write(
+      `Revoked ${count(grants.length, 'grant')} and ${count(consents.length, 'remembered consent')}.\n`,
+    );
+  } finally {
+    await audit.close();
+    await store.close();
+  }
+}
+
+export function registerRevoke(program: Command): void {
+  program
+    .command('revoke')
+    .description(
+      "End a user's or a client's tokens and remembered consents. Running gateways follow within five seconds.",
+    )
+    .option('-c, --config <file>', 'the configuration file')
+    .option('--user <id>', 'the user id, as the EHR, the login provider or users gives it')
+    .option('--realm <realm>', 'whose user id it is: local, ehr:<id>, provider:<id> or a configured realm')
+    .option('--client <id>', 'the client id')
+    .action(revoke);
+}
