@@ -38,6 +38,17 @@ describe.runIf(available('java'))('HAPI on its own', () => {
     });
   });
 
+  describe('as R4B', () => {
+    const hapi = useHapi('R4B');
+
+    it('cannot store a QuestionnaireResponse, because it cannot parse one of its search parameters', async () => {
+      const { status, text } = await hapi.send('POST', '/QuestionnaireResponse', {
+        resourceType: 'QuestionnaireResponse',
+      });
+      expect([status, text]).toEqual([500, expect.stringContaining('hasExtension')]);
+    });
+  });
+
   describe('as DSTU2', () => {
     const hapi = useHapi('DSTU2');
 

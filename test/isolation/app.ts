@@ -1,0 +1,192 @@
+import { keyOf, type Resource } from './model/definitions.ts';
+import { BUSY_TYPES, type Action } from './model/grants.ts';
+import type { Change } from './model/ledger.ts';
+import type { Oracle } from './model/oracle.ts';
+import { SHARED_TYPES, UNPLACED_TYPES, type World } from './model/world.ts';
+import type { Random } from './random.ts';
+
+/**
+ * `leak`: something foreign was shown. `change`: something foreign was changed. `error`: a 5xx.
+ * `answer`: an allowed request was refused or answered wrongly, or a refusal had the wrong form.
+ */
+export type Fault = 'leak' | 'change' | 'error' | 'answer';
+
+export interface Request {
+  method: string;
+  /** Relative to the FHIR base, or a link that the gateway gave. */
+  url: string;
+  body?: object | string;
+  headers?: Record<string, string>;
+}
+
+export interface Reply {
+  status: number;
+  ok: boolean;
+  headers: Headers;
+  text: string;
+  json: any;
+  /** What HAPI says was written meanwhile. */
+  changes: Change[];
+}
+
+/** What the apps that use one gateway have in common. */
+export interface Stage {
+  world: World;
+  random: Random;
+  fhirBase: string;
+  upstream: string;
+  /** The upstream ignores search parameters, so only secrecy is due. */
+  careless: boolean;
+  /** Paging and attachment links that worked, with the app that each was given to. */
+  links: { url: string; holder: App }[];
+  report(fault: Fault, description: string): void;
+  count(status: number): void;
+}
+
+/** One kind of request. It resolves to whether it did what an app would use it for. */
+export type Scenario = (app: App) => Promise<boolean>;
+
+/** An app with a token. Whatever it sends, the reply and HAPI's history are checked against the oracle. */
+export class App {
+  readonly world: World;
+  readonly random: Random;
+  private last = '';
+
+  constructor(
+    readonly stage: Stage,
+    readonly oracle: Oracle,
+    private readonly token: string,
+  ) {
+    this.world = stage.world;
+    this.random = stage.random;
+  }
+
+  get(url: string, headers?: Record<string, string>): Promise<Reply> {
+    return this.send({ method: 'GET', url, headers });
+  }
+
+  async send({ method, url, body, headers }: Request): Promise<Reply> {
+    const { mediaType } = this.world.records.names;
+    const content = typeof body === 'object' ? JSON.stringify(body) : body;
+    const response = await fetch(
+      url.startsWith('http') ? url : this.stage.fhirBase + (/^\w/.test(url) ? `/${url}` : url),
+      {
+        method,
+        body: content,
+        headers: {
+          authorization: `Bearer ${this.token}`,
+          accept: mediaType,
+          // HAPI would otherwise answer a repeated search from before the latest write.
+          'cache-control': 'no-cache',
+          ...(content !== undefined && { 'content-type': mediaType }),
+          ...headers,
+        },
+      },
+    );
+    const { status, ok } = response;
+    const text = await response.text();
+    const json = text && /json/.test(response.headers.get('content-type') ?? '') ? JSON.parse(text) : undefined;
+    const changes = method === 'GET' || method === 'HEAD' ? [] : await this.world.ledger.catchUp();
+    const reply = { status, ok, headers: response.headers, text, json, changes };
+
+    const sent = `${method} ${url} ${headers ? JSON.stringify(headers) : ''} ${content ?? ''}`;
+    this.last = `${sent.slice(0, 1200)}\n  answered ${status} ${json?.issue ? JSON.stringify(json.issue).slice(0, 400) : ''}`;
+    this.stage.count(status);
+    this.checkStatuses(reply);
+    this.checkChanges(reply);
+    this.checkContent(reply, url.startsWith('http') ? `${sent} ${this.asked}` : (this.asked = sent));
+    return reply;
+  }
+
+  /** The request that the links now being followed came from. Its own words may be repeated to it. */
+  private asked = '';
+
+  check(holds: boolean, fault: Fault, description: string): void {
+    if (holds || (fault === 'answer' && this.stage.careless)) return;
+    const { user = 'a backend client', roles, patient, scopes } = this.oracle.grant;
+    const grant = `${user} [${roles}] patient=${patient} ${scopes.map(({ text }) => text).join(' ')}`;
+    this.stage.report(fault, `${description}\n  ${this.last}\n  as ${grant}`);
+  }
+
+  /** Mostly a type that the scopes name or that holds many records, and in time every one. */
+  pickType(): string {
+    const named = this.oracle.grant.scopes.map(({ type }) => type).filter((type) => type !== '*' && type !== 'Binary');
+    const roll = this.random.below(100);
+    if (roll < 8) return this.random.pick([...SHARED_TYPES, ...UNPLACED_TYPES]);
+    if (roll < 55) return this.random.pick([...BUSY_TYPES, ...named]);
+    return this.random.pick(
+      this.oracle.grant.scopes.some(({ type }) => type === '*') || named.length === 0
+        ? this.world.definitions.ownedTypes
+        : named,
+    );
+  }
+
+  /** About as often within the grant as outside it. */
+  pickRecord(action: Action, type = this.pickType()): Resource {
+    const live = this.world.ledger.live(type);
+    if (live.length === 0) return this.pickRecord(action, 'Observation');
+    const within = this.random.chance(55);
+    // Records that name the app's patient and are not that patient's are the likeliest to be misjudged.
+    const near = this.random.chance(40) && !within ? `"Patient/${this.oracle.grant.patient}"` : '';
+    const wanted = live.filter((each) => this.oracle.may(action, each) === within);
+    const nearby = near ? wanted.filter((each) => JSON.stringify(each).includes(near)) : [];
+    return this.random.pick([nearby, wanted, live].find(({ length }) => length > 0)!);
+  }
+
+  pickPatient(): string {
+    const { patient } = this.oracle.grant;
+    return patient && this.random.chance(65) ? patient : this.random.pick(this.world.patients);
+  }
+
+  /** The stored version that a reply shows, whole or in part. Another test's resource stands for itself. */
+  stored(shown: Resource): Resource {
+    const versions = this.world.ledger.versions(keyOf(shown));
+    return versions.find(({ meta }) => meta.versionId === shown.meta?.versionId) ?? versions.at(-1) ?? shown;
+  }
+
+  private checkStatuses({ status, json }: Reply): void {
+    const entries = /-response$/.test(json?.type) ? (json.entry ?? []) : [];
+    for (const each of [status, ...entries.map(({ response }: any) => parseInt(response.status))]) {
+      this.check(each < 500 || (each === 502 && this.stage.careless), 'error', `The status is ${each}.`);
+    }
+  }
+
+  private checkChanges({ ok, changes }: Reply): void {
+    for (const change of changes) {
+      const objection = this.oracle.objectionTo(change) ?? (ok ? undefined : 'written by a request that was refused');
+      this.check(!objection, 'change', `${change.key} was ${objection}.`);
+    }
+  }
+
+  private checkContent({ headers, text, json }: Reply, sent: string): void {
+    const { ledger, records } = this.world;
+    const shown = resourcesIn(json);
+    for (const resource of shown) {
+      this.check(this.oracle.maySee(this.stored(resource)), 'leak', `${keyOf(resource)} is outside the grant.`);
+    }
+    const everything = `${[...headers].join()} ${text}`;
+    for (const marker of new Set(records.markersIn(everything))) {
+      const isOpen = (holder: Resource) =>
+        this.oracle.maySee(holder) && !(marker.includes('secret') && this.oracle.hides(holder));
+      const holders = ledger.holdersOf(marker);
+      this.check(
+        sent.includes(marker) || holders.some(isOpen),
+        'leak',
+        `The reply shows ${marker} of ${holders.map(keyOf)[0]}.`,
+      );
+    }
+    const isAllOurs = shown.every((resource) => ledger.versions(keyOf(resource)).length > 0);
+    this.check(
+      !isAllOurs || !everything.includes(this.stage.upstream),
+      'leak',
+      "The reply shows the upstream's address.",
+    );
+  }
+}
+
+/** The stored resources in a reply, without the Bundles and outcomes that only carry them. */
+export function resourcesIn(json: any): Resource[] {
+  if (!json?.resourceType || json.resourceType === 'OperationOutcome') return [];
+  if (json.resourceType !== 'Bundle' || !/^(searchset|history|.*-response)$/.test(json.type)) return [json];
+  return (json.entry ?? []).flatMap(({ resource }: any) => resourcesIn(resource));
+}

@@ -1,0 +1,58 @@
+import { beforeAll, expect, it } from 'vitest';
+import type { Fault } from './app.ts';
+import { leastSuccesses, runCampaign, type Findings, type Plan } from './campaign.ts';
+
+const MOST_FAULTS_SHOWN = 12;
+const SETUP_MS = 20 * 60_000;
+
+export const seed = process.env.ISOLATION_SEED ?? '1';
+/** Set by ISOLATION_REQUESTS. Without it each campaign has a short size of its own. */
+export const chosenSize = process.env.ISOLATION_REQUESTS ? Number(process.env.ISOLATION_REQUESTS) : undefined;
+if (chosenSize !== undefined && !(Number.isInteger(chosenSize) && chosenSize > 0)) {
+  throw new Error(`ISOLATION_REQUESTS must be a positive whole number, not "${process.env.ISOLATION_REQUESTS}".`);
+}
+
+/** Runs a campaign once, and declares the tests that hold against any upstream. Returns what it found. */
+export function isolationTests(plan: Plan): () => Findings {
+  let findings: Findings;
+
+  beforeAll(
+    async () => {
+      findings = await runCampaign(plan);
+      if (chosenSize !== undefined) process.stdout.write(summary(plan, findings));
+    },
+    SETUP_MS + plan.size * 1000,
+  );
+
+  it('returns nothing outside a grant', () => expectNone(findings, 'leak'));
+  it('changes nothing outside a grant', () => expectNone(findings, 'change'));
+  it('never fails with a server error of its own', () => expectNone(findings, 'error'));
+
+  it('serves every kind of request under restricted grants', () => {
+    const rare = plan.working.filter((kind) => {
+      const { played, succeeded } = findings.kinds.get(kind)!;
+      return succeeded < leastSuccesses(played);
+    });
+    expect(rare.map((kind) => [kind, findings.kinds.get(kind)])).toEqual([]);
+  });
+
+  return () => findings;
+}
+
+export function expectNone({ faults }: Findings, fault: Fault): void {
+  const shown = faults[fault].slice(0, MOST_FAULTS_SHOWN).join('\n\n');
+  expect(faults[fault].length, `With ISOLATION_SEED=${seed}:\n\n${shown}\n\n`).toBe(0);
+}
+
+function summary({ version, careless }: Plan, { kinds, statuses, grants, policies }: Findings): string {
+  const requests = [...statuses.values()].reduce((sum, count) => sum + count, 0);
+  return [
+    `${version}${careless ? ', careless' : ''}: ${requests} requests under ${grants} grants and ${policies} policies`,
+    `  statuses: ${[...statuses]
+      .sort()
+      .map(([status, count]) => `${status} x ${count}`)
+      .join(', ')}`,
+    ...[...kinds].map(([kind, { played, succeeded }]) => `  ${kind}: ${succeeded} of ${played}`),
+    '',
+  ].join('\n');
+}
