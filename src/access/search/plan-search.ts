@@ -51,6 +51,11 @@ export function parseCount(parameters: readonly Parameter[]): number | undefined
   return count === undefined ? undefined : Number(count);
 }
 
+/** A sort key as the search parameter it tests. HAPI spells a typed chain `Patient:subject.name`. */
+function sortedBy(key: string): string {
+  return key.replace(/^-/, '').replace(/^([A-Z]\w*):([\w-]+)\./, '$2:$1.');
+}
+
 export function planSource(
   access: Access,
   type: string,
@@ -75,7 +80,7 @@ export function planSource(
     const from = { access, records, type, confinement, written: name };
     if (isInclude(name)) includes.push(...vetInclude(from, parameter));
     else if (/^_sort(:asc|:desc)?$/.test(name)) {
-      for (const key of value.split(',')) vetName({ ...from, written: `_sort=${key}` }, key.replace(/^-/, ''), false);
+      for (const key of value.split(',')) vetName({ ...from, written: `_sort=${key}` }, sortedBy(key), false);
     } else if (name === '_offset') {
       if (!exact) throw new Refusal('would-reveal', '_offset would count resources that this token may not see.');
     } else if (name !== '_total') guards.push(...vetParameter(from, parameter));

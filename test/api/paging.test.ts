@@ -1,0 +1,135 @@
+import { randomBytes } from 'node:crypto';
+import { beforeAll, describe, expect, it } from 'vitest';
+import type { Tokens } from '../support/gateway.ts';
+import { available } from '../support/prerequisites.ts';
+import { DENYING_POLICY, observation, RESTRICTED, to, useClinic } from './clinic.ts';
+import { answerJson } from './tap.ts';
+
+describe.runIf(available('java'))('paging', () => {
+  const clinic = useClinic();
+  const { ask, store } = clinic;
+  const own: string[] = [];
+  let token: Tokens;
+  beforeAll(async () => {
+    token = await clinic.tokenFor(clinic.ann, 'patient/*.rs offline_access');
+    for (let n = 0; n < 7; n++) own.push(await store(observation(clinic.ann)));
+    own.sort();
+  });
+
+  it('goes forward and back, and shows nothing of the upstream’s cursor', async () => {
+    expect(await clinic.allPages(token, 'Observation?_count=3')).toEqual(own);
+    const first = await ask(token, 'Observation?_count=3&_elements=status');
+    const second = await ask(token, first.link('next')!);
+    const cursor = /_getpages=([\w-]+)/.exec(clinic.tap.seen.at(-1)!.url)![1]!;
+    expect(first.text + second.text + [...second.headers.values()]).not.toContain(cursor);
+    expect(second.body.entry[0].resource.subject).toBeUndefined();
+    expect((await ask(token, second.link('previous')!)).keys).toEqual(first.keys);
+    expect((await ask(token, `?_getpages=${cursor}`)).status).toBe(403);
+  });
+
+  it('serves a link to its own grant alone, unaltered, across a refresh', async () => {
+    const next = (await ask(token, 'Observation?_count=3')).link('next')!;
+    for (const other of [
+      await clinic.tokenFor(clinic.bob),
+      await clinic.tokenFor(clinic.ann),
+      await clinic.doctorToken(),
+    ]) {
+      expect((await ask(other, next)).status).toBe(403);
+    }
+    expect((await ask(undefined, next)).status).toBe(401);
+    expect((await ask(token, `${next.slice(0, -9)}${next.at(-9) === 'A' ? 'B' : 'A'}${next.slice(-8)}`)).status).toBe(
+      403,
+    );
+    expect((await ask(token, `${next}&_include=*`)).status).toBe(400);
+    token = await clinic.gateway.refresh(token);
+    expect((await ask(token, next)).keys).toHaveLength(3);
+  });
+
+  it('decides each page by the scopes of the token that asks for it', async () => {
+    const wide = await clinic.tokenFor(clinic.ann, 'patient/Observation.rs patient/Patient.rs offline_access');
+    const next = (await ask(wide, 'Observation?_count=3')).link('next')!;
+    const narrowed = await clinic.gateway.refresh(wide, { scope: 'patient/Patient.rs offline_access' });
+    expect((await ask(narrowed, next)).status).toBe(403);
+  });
+
+  const pageWith = (next?: string) => ({
+    resourceType: 'Bundle',
+    link: next && [{ relation: 'next', url: next }],
+    entry: [{ resource: observation(clinic.ann, { id: next ? 'first' : 'second' }) }],
+  });
+
+  it('keeps its link short when the upstream’s cursor is several KB', async () => {
+    const cursor = randomBytes(6000).toString('base64url');
+    clinic.tap.intercept = ({ url }, response) =>
+      answerJson(
+        response,
+        pageWith(url.endsWith(`?ct=${cursor}`) ? undefined : `${clinic.tap.url}/Observation?ct=${cursor}`),
+      );
+    const next = (await ask(token, 'Observation')).link('next')!;
+    expect(next.length).toBeLessThan(500);
+    expect((await ask(token, next)).keys).toEqual(['Observation/second']);
+    expect((await ask(await clinic.tokenFor(clinic.ann), next)).status).toBe(403);
+  });
+
+  it('follows no link that leaves the upstream’s base', async () => {
+    for (const link of [
+      'http://elsewhere.example/fhir?page=2',
+      `${clinic.tap.url}/../admin`,
+      `${clinic.tap.url}x?page=2`,
+    ]) {
+      clinic.tap.intercept = (_seen, response) => answerJson(response, pageWith(link));
+      expect((await ask(token, 'Observation')).status).toBe(502);
+    }
+  });
+
+  it('lowers a page size past the limit', async () => {
+    expect((await ask(token, 'Observation?_count=999999')).keys).toEqual(own);
+    expect(clinic.tap.seen[0]!.url).toMatch(/_count=1000$/);
+  });
+});
+
+describe.runIf(available('java'))('paging under a deny rule', () => {
+  const clinic = useClinic({ policy: DENYING_POLICY, config: { limits: { skippedPages: 2 } } });
+  const { ask, store } = clinic;
+  const restricted = { meta: { security: [RESTRICTED] } };
+
+  it('skips pages that filtering emptied, up to the bound, and loses nothing', async () => {
+    const onDay = (day: number, more = {}) =>
+      store(observation(clinic.ann, { effectiveDateTime: `2020-01-0${day}`, ...more }));
+    for (const day of [1, 2, 4, 5, 6, 7]) await onDay(day, restricted);
+    const [third, eighth] = [await onDay(3), await onDay(8)];
+    const token = await clinic.tokenFor(clinic.ann);
+    const first = await ask(token, 'Observation?_count=1&_sort=date');
+    const second = await ask(token, first.link('next')!);
+    const last = await ask(token, second.link('next')!);
+    expect([first.keys, second.keys, last.keys]).toEqual([[third], [], [eighth]]);
+    expect([first.body.total, last.body.total]).toEqual([undefined, undefined]);
+  });
+
+  it('withholds what only a withheld match brought along', async () => {
+    const [plain, telling] = [await store({ resourceType: 'Medication' }), await store({ resourceType: 'Medication' })];
+    const prescribe = (medication: string, more = {}) =>
+      store({
+        resourceType: 'MedicationRequest',
+        status: 'active',
+        intent: 'order',
+        subject: to(clinic.bob),
+        medicationReference: to(medication),
+        ...more,
+      });
+    const shown = await prescribe(plain);
+    await prescribe(telling, restricted);
+    const token = await clinic.tokenFor(clinic.bob);
+    expect((await ask(token, 'MedicationRequest?_include=MedicationRequest:medication')).keys).toEqual([plain, shown]);
+    expect((await ask(token, `${clinic.bob}/$everything`)).keys).toEqual([plain, shown, clinic.bob]);
+  });
+
+  it('withholds a stored Bundle that wraps a denied resource', async () => {
+    const wrap = (more = {}) =>
+      store({ resourceType: 'Bundle', type: 'collection', entry: [{ resource: observation(clinic.ann, more) }] });
+    const doctor = await clinic.doctorToken();
+    expect([(await ask(doctor, await wrap())).status, (await ask(doctor, await wrap(restricted))).status]).toEqual([
+      200, 404,
+    ]);
+  });
+});

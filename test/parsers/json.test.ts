@@ -1,0 +1,145 @@
+import fc from 'fast-check';
+import { describe, expect, it } from 'vitest';
+import { JsonDocument, ROOT } from '../../src/fhir/json-text/document.ts';
+import { parseExact, stringifyExact } from '../../src/fhir/json-text/exact.ts';
+import { JsonError } from '../../src/fhir/json-text/scanner.ts';
+
+const seeded = { seed: 8, numRuns: 1500 };
+const space = fc.constantFrom('', '', '', ' ', '\n  ', '\t', '\r\n');
+const number = fc.constantFrom('0', '-0', '1.50', '12', '-3.0e+2', '1E5', '0.1', '12345678901234567890');
+const escaped = (character: string) =>
+  character
+    .split('')
+    .map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
+    .join('');
+
+/** A string in one of its many spellings. `Aa` and `BB` have the same hash. */
+const string = fc
+  .array(
+    fc.tuple(
+      fc.constantFrom('a', 'b', 'Aa', 'BB', '"', '\\', '/', ' ', '1.0', 'é', '😀', '\n', '{', ','),
+      fc.boolean(),
+    ),
+    { maxLength: 3 },
+  )
+  .map((parts) => ({
+    value: parts.map(([text]) => text).join(''),
+    text: `"${parts.map(([text, escape]) => (escape ? escaped(text) : JSON.stringify(text).slice(1, -1))).join('')}"`,
+  }));
+
+interface Written {
+  text: string;
+  duplicates: boolean;
+}
+const { json } = fc.letrec<{ json: Written }>((tie) => ({
+  json: fc.oneof(
+    { depthSize: 'small' },
+    fc
+      .oneof(
+        number,
+        fc.constantFrom('true', 'false', 'null'),
+        string.map(({ text }) => text),
+      )
+      .map((text) => ({ text, duplicates: false })),
+    fc.tuple(fc.array(tie('json'), { maxLength: 4 }), space).map(([items, gap]) => ({
+      text: `[${gap}${items.map(({ text }) => text).join(`${gap},${gap}`)}${gap}]`,
+      duplicates: items.some(({ duplicates }) => duplicates),
+    })),
+    fc.tuple(fc.array(fc.tuple(string, tie('json')), { maxLength: 4 }), space).map(([members, gap]) => ({
+      text: `{${gap}${members.map(([key, { text }]) => `${key.text}${gap}:${gap}${text}`).join(`${gap},${gap}`)}${gap}}`,
+      duplicates:
+        new Set(members.map(([key]) => key.value)).size < members.length ||
+        members.some(([, { duplicates }]) => duplicates),
+    })),
+  ),
+}));
+
+async function scan(text: string | Buffer, slice?: number): Promise<JsonDocument | JsonError> {
+  try {
+    return await JsonDocument.scan(Buffer.from(text), 100, 100, slice);
+  } catch (error) {
+    if (error instanceof JsonError) return error;
+    throw error;
+  }
+}
+
+function expectSame(document: JsonDocument, node: number, value: any): void {
+  expect(document.value(node)).toEqual(value);
+  expect(document.string(node)).toBe(typeof value === 'string' ? value : undefined);
+  if (value === null || typeof value !== 'object') return;
+  const children = document.children(node);
+  expect(children).toHaveLength(Object.keys(value).length);
+  for (const [index, key] of Object.keys(value).entries()) {
+    expectSame(document, Array.isArray(value) ? children[index]! : document.member(node, key)!, value[key]);
+  }
+  for (const key of ['Aa', 'BB']) expect(document.member(node, key) !== undefined).toBe(Object.hasOwn(value, key));
+}
+
+describe('the JSON scanner', () => {
+  it('finds what JSON.parse finds, wherever it pauses, and refuses exactly the texts with a duplicate key', () =>
+    fc.assert(
+      fc.asyncProperty(json, fc.constantFrom(undefined, 3), async ({ text, duplicates }, slice) => {
+        const document = await scan(text, slice);
+        if (duplicates) expect(String(document)).toContain('duplicate key');
+        else expectSame(document as JsonDocument, ROOT, JSON.parse(text));
+      }),
+      seeded,
+    ));
+
+  it('accepts a damaged text only if JSON.parse does', () => {
+    const noise = fc.constantFrom('', ...'"\\,:{}[]0-+.eEtu\' \0\x1f\x7f\u00a0'.split(''));
+    return fc.assert(
+      fc.asyncProperty(json, fc.nat(), fc.nat(2), noise, async ({ text }, place, cut, insert) => {
+        const at = place % (text.length + 1);
+        const damaged = (text.slice(0, at) + insert + text.slice(at + cut)).toWellFormed();
+        const document = await scan(damaged);
+        if (!(document instanceof JsonError)) expectSame(document, ROOT, JSON.parse(damaged));
+        else if (!document.message.includes('duplicate key')) expect(() => JSON.parse(damaged)).toThrow();
+      }),
+      { ...seeded, numRuns: 6000 },
+    );
+  });
+
+  it('finds a duplicate in an object of any width, and none between neighbours', async () => {
+    for (const width of [2, 47, 48, 49, 50, 300]) {
+      const members = Array.from({ length: width }, (_, n) => `"k${n}":1`).join();
+      expect(await scan(`[{${members}},{${members},"inner":{${members}},"last":1}]`)).toBeInstanceOf(JsonDocument);
+      for (const n of [0, width - 1])
+        expect(String(await scan(`{${members},"inner":{"a":1},"k${n}":2}`))).toContain('duplicate key');
+    }
+  });
+
+  it('refuses bytes that are not UTF-8 and nesting past the limit, and passes over a byte-order mark', async () => {
+    expect(String(await scan(Buffer.from([0x22, 0xe9, 0x22])))).toContain('not UTF-8');
+    expect(await scan(`${'['.repeat(101)}${']'.repeat(101)}`)).toMatchObject({ tooDeep: true });
+    expect(await scan(`${'['.repeat(100)}${']'.repeat(100)}`)).toBeInstanceOf(JsonDocument);
+    expect(((await scan('\ufeff{"a":1}')) as JsonDocument).text(ROOT)).toBe('{"a":1}');
+  });
+});
+
+describe('exact JSON', () => {
+  it('means what JSON.parse means', () =>
+    fc.assert(
+      fc.property(
+        json,
+        ({ text }) => void expect(JSON.parse(stringifyExact(parseExact(text)))).toEqual(JSON.parse(text)),
+      ),
+      seeded,
+    ));
+
+  it('writes every number back as it was written, and touches none inside a string', () =>
+    fc.assert(
+      fc.property(
+        fc.array(
+          fc.oneof(
+            number,
+            string.map(({ value }) => JSON.stringify(value)),
+          ),
+        ),
+        (items) => {
+          expect(stringifyExact(parseExact(`[${items.join(' , ')}]`))).toBe(`[${items}]`);
+        },
+      ),
+      seeded,
+    ));
+});
