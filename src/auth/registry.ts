@@ -18,7 +18,7 @@ function index(settings: AuthSettings): {
   clients: Map<string, Client>;
   users: Map<string, UserSettings>;
   origins: Set<string>;
-  realms: Map<string, string>;
+  sources: Set<string>;
 } {
   const clients = settings.clients.map(toClient);
   const sources = [
@@ -30,7 +30,7 @@ function index(settings: AuthSettings): {
     clients: new Map(clients.map((client) => [client.id, client])),
     users: new Map(settings.users.map((user) => [user.id, user])),
     origins: new Set(clients.flatMap((client) => client.origins)),
-    realms: new Map(sources.map(({ source, realm }) => [source, realm])),
+    sources: new Set(sources.map(({ source }) => source)),
   };
 }
 
@@ -77,7 +77,7 @@ export class Registry {
 
   /** The identity as the configuration has it now. Undefined once the user, or whoever vouched for them, is gone. */
   current(identity: Identity): Identity | undefined {
-    if (identity.source !== LOCAL) return this.#index.realms.has(identity.source) ? identity : undefined;
+    if (identity.source !== LOCAL) return this.#index.sources.has(identity.source) ? identity : undefined;
     const user = this.user(identity.user.id);
     return user && localIdentity(user);
   }

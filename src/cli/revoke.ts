@@ -7,7 +7,7 @@ import { Authorizations } from '../auth/tokens/authorizations.ts';
 import { loadConfig } from '../config/load.ts';
 import { publicUrlOf } from '../config/server-schema.ts';
 import { createLog } from '../server/log.ts';
-import { openStore } from '../store/open-store.ts';
+import { openExistingStore } from '../store/open-store.ts';
 
 interface Options {
   config?: string;
@@ -36,7 +36,7 @@ async function revoke(options: Options, command: Command): Promise<void> {
 
   const config = loadConfig({ file: options.config });
   const log = createLog({ ...config.log, level: 'warn' });
-  const store = await openStore(config, log);
+  const store = await openExistingStore(config, log);
   const audit = openAudit(config.audit, { dataDir: config.dataDir, publicUrl: publicUrlOf(config), log });
   try {
     const authorizations = new Authorizations(store, audit, () => config.lifetimes);

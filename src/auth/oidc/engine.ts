@@ -21,6 +21,7 @@ export type EngineServices = Pick<
 export interface Exchange {
   /** The last check before the code or token is spent. It can narrow the scopes, or throw. */
   admit?: (standing: Standing) => Standing;
+  /** Who the caller says it is, for the audit of a refusal. */
   clientId?: string;
   standing?: Standing;
   presentedExp?: number;

@@ -29,6 +29,12 @@ function checkClaims({ aud, exp, jti }: JWTPayload, audiences: readonly string[]
   if (typeof jti !== 'string' || jti === '') throw refusal('must have a jti');
 }
 
+/** The registered client that an assertion claims to be from. Nothing is verified yet. */
+export function claimedClient({ registry }: AuthContext, assertion: string): Client | undefined {
+  const { sub } = decode(assertion).claims;
+  return typeof sub === 'string' ? registry.client(sub) : undefined;
+}
+
 async function registeredKeys({ log }: AuthContext, remote: ClientKeys, client: Client, kid: string): Promise<JWK[]> {
   if (client.jwksUrl === undefined) return client.jwks?.keys ?? [];
   try {
@@ -51,7 +57,7 @@ export async function keyForAssertion(
 ): Promise<JWK> {
   const { header, claims } = decode(assertion);
   const { alg, kid, typ, jku } = header;
-  const client = typeof claims.sub === 'string' ? context.registry.client(claims.sub) : undefined;
+  const client = claimedClient(context, assertion);
   if (!client || !(client.jwks ?? client.jwksUrl)) throw refusal('must have as its sub a client that registered keys');
   if (!ASSERTION_ALGORITHMS.some((known) => known === alg))
     throw refusal(`must use one of ${ASSERTION_ALGORITHMS.join(', ')}`);

@@ -10,6 +10,7 @@ import type { Answer, Exchange } from '../oidc/engine.ts';
 import { PATHS } from '../paths.ts';
 import { allowedScopes, refreshKind, splitScopes } from '../scopes.ts';
 import type { AuthContext } from '../services.ts';
+import { claimedClient } from './client-assertion.ts';
 import { type ClientGate, hasClientCredentials } from './client-gate.ts';
 import { findToken, saveToken, spentKey, type Standing } from './token-records.ts';
 
@@ -83,6 +84,8 @@ async function exchangeGrant(
 ): Promise<JsonObject> {
   const grantType = form.get('grant_type');
   const asked = single(form, 'scope');
+  const assertion = single(form, 'client_assertion');
+  if (assertion !== undefined) exchange.clientId = claimedClient(context, assertion)?.id;
   // oidc-provider compares scopes as strings, and SMART's overlap, so it is not shown them.
   form.delete('scope');
   if (grantType === 'refresh_token' && !hasClientCredentials(request, form)) await nameRefreshingClient(context, form);
@@ -93,7 +96,7 @@ async function exchangeGrant(
     return standing;
   };
   const answer = await gate.call(request, reply, { path: PATHS.token, form, exchange });
-  exchange.clientId = answer.clientId;
+  exchange.clientId ??= answer.clientId;
   if (exchange.replayed && exchange.standing) {
     const reason = grantType === 'refresh_token' ? 'refresh-token-reused' : 'code-reused';
     await context.authorizations.revoke([exchange.standing.authorization], reason, causeOf(request));

@@ -1,0 +1,203 @@
+import { fastify } from 'fastify';
+import { decodeProtectedHeader } from 'jose';
+import { pino } from 'pino';
+import { describe, expect, it, onTestFinished } from 'vitest';
+import type { PatientDirectory } from '../../src/access/directory.ts';
+import { AuditUnavailableError } from '../../src/audit/open-audit.ts';
+import { createAuthorizationServer } from '../../src/auth/authorization-server.ts';
+import { loadPolicy } from '../../src/config/policy/load-policy.ts';
+import { configSchema } from '../../src/config/schema.ts';
+import type { Dialect } from '../../src/fhir/dialect.ts';
+import { loadModel } from '../../src/fhir/load-model.ts';
+import { StoreUnavailableError } from '../../src/store/errors.ts';
+import { openKeyring } from '../../src/store/open-keyring.ts';
+import { openStore } from '../../src/store/open-store.ts';
+import { scratchFolder } from '../support/folders.ts';
+import type { TestGateway } from '../support/gateway.ts';
+import { appClient, backendClient, EHR, smartCalls } from '../support/launch.ts';
+import { freePort } from '../support/ports.ts';
+import { after } from './clinic.ts';
+import { AMY_IN_CLINIC, authorize, post, postAsEhr, read, refusal } from './oauth.ts';
+import { Visitor } from './visitor.ts';
+
+const OFFLINE = { ...AMY_IN_CLINIC, scope: 'openid patient/*.rs offline_access' };
+const UNAVAILABLE = refusal(503, 'temporarily_unavailable');
+
+/** The authorization server alone, on a real store that can be made to fail for chosen keys. */
+async function startServer(more: object = {}) {
+  const real = await openStore({ dataDir: scratchFolder() });
+  const faults = { store: undefined as RegExp | undefined, audit: false, reads: 0 };
+  const store = new Proxy(real, {
+    get:
+      (target: any, method) =>
+      (key: string, ...rest: unknown[]) => {
+        faults.reads++;
+        return faults.store?.test(key)
+          ? Promise.reject(new StoreUnavailableError('down'))
+          : target[method](key, ...rest);
+      },
+  });
+  const keys = await openKeyring(real);
+  const keyListeners: (() => void)[] = [];
+  const keyring = { ...keys, onChange: (listener: () => void) => void keyListeners.push(listener) };
+  const model = loadModel('R4');
+  const url = `http://127.0.0.1:${await freePort()}`;
+  const upstream = { url: `${url}/unused` };
+  const settings = configSchema.parse({
+    upstream,
+    ehrs: [EHR],
+    clients: [appClient('app'), backendClient('backend')],
+    ...more,
+  });
+  const server = await createAuthorizationServer({
+    publicUrl: url,
+    fhirBase: `${url}/fhir`,
+    settings,
+    limits: settings.limits,
+    store,
+    keyring,
+    audit: {
+      writable: true,
+      record: () => (faults.audit ? Promise.reject(new AuditUnavailableError()) : Promise.resolve()),
+    },
+    log: pino({ level: 'silent' }),
+    dialect: { model, bases: [upstream.url] } as unknown as Dialect,
+    directory: { reaches: async () => true } as unknown as PatientDirectory,
+    policies: { active: loadPolicy(undefined, model), shadow: undefined },
+    capabilityStatement: () => Promise.reject(new Error('unreachable')),
+  });
+  const app = fastify({ forceCloseConnections: true });
+  await app.register(server.routes).listen({ host: '127.0.0.1', port: Number(new URL(url).port) });
+  onTestFinished(async () => {
+    await app.close();
+    await server.close();
+    keys.close();
+    await real.close();
+  });
+  const gateway = { ...smartCalls(url), url, directUrl: url, fhirBase: `${url}/fhir` } as TestGateway;
+  return { gateway, server, settings, faults, keyring, keyListeners };
+}
+
+describe('the token lookup', () => {
+  it('answers a known token at once, with the same object, until something about it changes', async () => {
+    const { gateway, server, settings } = await startServer();
+    const { access_token: token } = await gateway.launch(AMY_IN_CLINIC);
+    const grant = await server.lookup(token);
+    expect(grant).toMatchObject({
+      clientId: 'app',
+      patient: 'amy',
+      scopes: ['launch', 'patient/*.rs'],
+      user: { fhirUser: 'Practitioner/grey' },
+    });
+    expect(await after(0, async () => (await server.lookup(token)) && [server.lookup(token)])).toEqual([grant]);
+    expect(await after(600, async () => server.lookup(token))).toBe(grant);
+    await server.update(structuredClone(settings));
+    expect(await server.lookup(token)).toBe(grant);
+    await server.update({
+      ...settings,
+      clients: settings.clients.map((client) => ({ ...client, scopes: ['launch'] })),
+    });
+    expect((await server.lookup(token))?.scopes).toEqual(['launch']);
+  });
+
+  it('vouches for any number of cached tokens with one read of the store', async () => {
+    const { gateway, server, faults } = await startServer();
+    const tokens = await Promise.all(Array.from({ length: 10 }, () => gateway.backendToken('system/*.rs')));
+    const lookUpAll = () => Promise.all(tokens.map(({ access_token }) => server.lookup(access_token)));
+    await after(0, async () => {
+      await lookUpAll();
+      faults.reads = 0;
+      expect(await after(5, lookUpAll)).not.toContain(undefined);
+    });
+    expect(faults.reads).toBe(1);
+  });
+
+  it('rejects, rather than allowing or denying, once the store has been away for four seconds', async () => {
+    const { gateway, server, faults } = await startServer();
+    const { access_token: token } = await gateway.launch(AMY_IN_CLINIC);
+    await server.lookup(token);
+    faults.store = /./;
+    await expect(after(4, async () => server.lookup(token))).rejects.toThrow(StoreUnavailableError);
+    await expect(server.lookup('x'.repeat(43))).rejects.toThrow(StoreUnavailableError);
+    faults.store = undefined;
+    expect(await after(4, async () => server.lookup(token))).toMatchObject({ patient: 'amy' });
+  });
+});
+
+describe('a failing store', () => {
+  it('gives 503 at every endpoint, and service resumes with nothing lost', async () => {
+    const { gateway, faults } = await startServer();
+    const { refresh_token, access_token } = await gateway.launch(OFFLINE);
+    const launch = await gateway.saveLaunch(OFFLINE);
+    const { form } = await authorize(gateway);
+
+    faults.store = /./;
+    expect(await postAsEhr(gateway, '/launches', { client: 'app', user: { id: 'u' } })).toMatchObject(UNAVAILABLE);
+    expect(await authorize(gateway, { launch })).toMatchObject({ status: 503, location: null });
+    expect(await post(gateway, '/token', form)).toMatchObject(UNAVAILABLE);
+    expect(
+      await post(gateway, '/token', { grant_type: 'refresh_token', refresh_token, client_id: 'app' }),
+    ).toMatchObject(UNAVAILABLE);
+    expect(await post(gateway, '/revoke', { token: access_token, client_id: 'app' })).toMatchObject(UNAVAILABLE);
+    await expect(gateway.backendToken('system/*.rs')).rejects.toMatchObject({ status: 503 });
+
+    faults.store = undefined;
+    expect((await authorize(gateway, { launch })).query).toHaveProperty('code');
+    expect((await post(gateway, '/token', form)).status).toBe(200);
+    expect(await gateway.refresh(refresh_token!)).toHaveProperty('access_token');
+  });
+
+  it('hands out no token that it could not keep, and leaves the refresh token usable', async () => {
+    const { gateway, faults } = await startServer();
+    const tokens = await gateway.launch(OFFLINE);
+    faults.store = /^access:/;
+    await expect(gateway.refresh(tokens)).rejects.toMatchObject({ status: 503 });
+    faults.store = undefined;
+    expect(await gateway.refresh(tokens)).toHaveProperty('access_token');
+  });
+});
+
+describe('a failing audit log', () => {
+  it('stops launches and tokens, but not a revocation', async () => {
+    const { gateway, server, faults } = await startServer();
+    const [kept, revoked] = [await gateway.launch(OFFLINE), await gateway.launch(OFFLINE)];
+    faults.audit = true;
+    for (const attempt of [
+      () => gateway.saveLaunch(OFFLINE),
+      () => gateway.refresh(kept),
+      () => gateway.revoke(revoked.access_token),
+    ]) {
+      await expect(attempt()).rejects.toMatchObject({ status: 503 });
+    }
+    faults.audit = false;
+    expect(await server.lookup(revoked.access_token)).toBeUndefined();
+    expect(await gateway.refresh(kept)).toHaveProperty('access_token');
+  });
+});
+
+it('/metadata answers 502 when the statement cannot be had', async () => {
+  const { gateway } = await startServer();
+  expect(await read(fetch(`${gateway.fhirBase}/metadata`))).toMatchObject({
+    status: 502,
+    body: { resourceType: 'OperationOutcome' },
+  });
+});
+
+it('the login page says so when an outside provider is down', async () => {
+  const provider = { id: 'staff', issuer: `http://127.0.0.1:${await freePort()}`, clientId: 'gateway' };
+  const { gateway } = await startServer({ login: { providers: [provider] } });
+  const { page } = await (await new Visitor(gateway).start({})).submit({ provider: 'staff' });
+  expect(page).toMatchObject({ status: 502, text: expect.stringContaining('staff is not answering') });
+  expect((await read(fetch(`${gateway.url}/login/callback?state=made-up&code=c`))).status).toBe(400);
+});
+
+it('ID tokens are signed with a new key as soon as the keyring has one, and the old key stays published', async () => {
+  const { gateway, keyring, keyListeners } = await startServer();
+  const tokens = await gateway.launch(OFFLINE);
+  const old = keyring.signingKeys[0]!;
+  const fresh = (await startServer()).keyring.signingKeys[0]!;
+  keyring.signingKeys = [fresh, old];
+  for (const listener of keyListeners) listener();
+  expect(decodeProtectedHeader((await gateway.refresh(tokens)).id_token!).kid).toBe(fresh.kid);
+  expect((await read(fetch(`${gateway.url}/jwks`))).body.keys.map(({ kid }: any) => kid)).toEqual([fresh.kid, old.kid]);
+});
