@@ -34,7 +34,7 @@ function memberNames(model: FhirModel, type: string, added: readonly string[]): 
   if (type === 'Group') return [...added];
   const standard = model.compartment.get(type) ?? [];
   const patient = model.searchParameters.get(type)?.get('patient')?.kind === 'reference' ? ['patient'] : [];
-  const subject = standard.includes('subject') ? ['subject'] : [];
+  const subject = ['subject', 'beneficiary'].filter((name) => standard.includes(name));
   return [...new Set([...patient, ...subject, ...standard, ...added])];
 }
 
