@@ -112,10 +112,10 @@ class WatchedPolicy {
       this.policy = this.compile(snapshot);
     } catch (error) {
       const problems = (error as Error).message.split('\n');
-      options.log.error({ set, path, problems }, 'policy reload failed: the previous policy stays in force');
+      options.log.error({ set, path, problems }, 'The policy was not reloaded; the old one stays in force');
       return options.onReload(false, set);
     }
-    options.log.info({ set, path, rules: this.policy.rules.length }, 'policy reloaded');
+    options.log.info({ set, path, rules: this.policy.rules.length }, 'Policy reloaded');
     options.onReload(true, set);
   }
 
@@ -126,7 +126,7 @@ class WatchedPolicy {
     const { subfolders = [], strays = [] } = isFolder(path) ? listFolder(path) : {};
     const ignored = [...subfolders, ...strays];
     if (ignored.length > 0) {
-      options.log.warn({ set, ignored }, 'only .yaml, .yml and .json files directly in the policy folder are in force');
+      options.log.warn({ set, ignored }, 'Only .yaml, .yml and .json files directly in the policy folder are in force');
     }
     return policy;
   }
