@@ -59,5 +59,21 @@ function prepare(db: Database.Database, path: string): void {
   // NORMAL hands every commit to the operating system, so it survives a killed process, without an fsync each.
   db.exec('PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL');
   // Asked again under the lock: another process may be making the tables too.
-  if (blank) db.transaction(() => isBlank() && db.exec(TABLES)).immediate();
+  if (blank) committed(db, () => isBlank() && db.exec(TABLES));
+}
+
+/**
+ * Every write goes through this. libsql does not reset a prepared statement that found the file locked, and while one
+ * is left so, SQLite silently holds back every implicit commit. Here it is BEGIN that meets the lock.
+ */
+export function committed<T>(db: Database.Database, change: () => T): T {
+  db.exec('BEGIN IMMEDIATE');
+  try {
+    const result = change();
+    db.exec('COMMIT');
+    return result;
+  } catch (error) {
+    if (db.inTransaction) db.exec('ROLLBACK');
+    throw error;
+  }
 }

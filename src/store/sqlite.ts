@@ -5,7 +5,7 @@ import type Database from 'libsql';
 import type { Logger } from 'pino';
 import { keyvOver, type Backend, type Connection } from './backend.ts';
 import { StoreUnavailableError } from './errors.ts';
-import { openSqliteFile } from './sqlite-file.ts';
+import { committed, openSqliteFile } from './sqlite-file.ts';
 
 const NEVER = Number.MAX_SAFE_INTEGER;
 const BATCH = 500;
@@ -43,6 +43,10 @@ function expiry(ttlMs: number | undefined): number {
   return ttlMs === undefined ? NEVER : Date.now() + ttlMs;
 }
 
+function write<T>(db: Database.Database, change: () => T): Promise<T> {
+  return Promise.resolve(committed(db, change));
+}
+
 function connectionTo(db: Database.Database): Connection {
   const claim = db.prepare(`
     INSERT INTO entries VALUES (:key, :json, :expires)
@@ -65,20 +69,20 @@ function connectionTo(db: Database.Database): Connection {
   return {
     keyv: keyvOver(keyvAdapter(db)),
     claim: (key, json, ttlMs) =>
-      Promise.resolve(claim.run({ key, json, expires: expiry(ttlMs), now: Date.now() }).changes === 1),
-    increment(key, ttlMs) {
-      // `all` steps the statement to its end, which is when SQLite commits it.
-      const [row] = increment.all({ key, expires: expiry(ttlMs), now: Date.now() }) as { value: string }[];
-      return Promise.resolve(Number(row?.value));
-    },
+      write(db, () => claim.run({ key, json, expires: expiry(ttlMs), now: Date.now() }).changes === 1),
+    increment: (key, ttlMs) =>
+      write(db, () => {
+        const [row] = increment.all({ key, expires: expiry(ttlMs), now: Date.now() }) as { value: string }[];
+        return Number(row?.value);
+      }),
     page(prefix, cursor) {
       const bounds = { prefix, start: cursor ?? prefix, cursor: cursor ?? null, now: Date.now() };
       const rows = page.all(bounds) as { name: string; value: string }[];
       const entries = rows.map(({ name, value }): [string, string] => [JSON.parse(name) as string, value]);
       return Promise.resolve({ entries, next: entries[BATCH - 1]?.[0] });
     },
-    addMember: (key, member, ttlMs) => Promise.resolve(void addMember.run(key, member, expiry(ttlMs))),
-    removeMember: (key, member) => Promise.resolve(void removeMember.run(key, member)),
+    addMember: (key, member, ttlMs) => write(db, () => void addMember.run(key, member, expiry(ttlMs))),
+    removeMember: (key, member) => write(db, () => void removeMember.run(key, member)),
     members: (key) => Promise.resolve(JSON.parse((members.get(key, Date.now()) as { list: string }).list) as string[]),
     ping: () => Promise.resolve(void ping.get()),
   };
@@ -91,9 +95,9 @@ function keyvAdapter(db: Database.Database): KeyvStoreAdapter {
   return Object.assign(new EventEmitter(), {
     opts: {},
     get: <T>(key: string) => Promise.resolve((get.get(key, Date.now()) as { value: T } | undefined)?.value),
-    set: (key: string, json: string, ttlMs?: number) => Promise.resolve(void set.run(key, json, expiry(ttlMs))),
-    delete: (key: string) => Promise.resolve(remove.run(key).changes > 0),
-    clear: () => Promise.resolve(void db.exec('DELETE FROM entries')),
+    set: (key: string, json: string, ttlMs?: number) => write(db, () => void set.run(key, json, expiry(ttlMs))),
+    delete: (key: string) => write(db, () => remove.run(key).changes > 0),
+    clear: () => write(db, () => void db.exec('DELETE FROM entries')),
   });
 }
 
@@ -107,6 +111,6 @@ async function sweep(db: Database.Database): Promise<void> {
     const batch = db.prepare(
       `DELETE FROM ${table} WHERE (${identity}) IN (SELECT ${identity} FROM ${table} WHERE expires <= ? LIMIT ${BATCH})`,
     );
-    while (db.open && batch.run(Date.now()).changes === BATCH) await nextTurn();
+    while (db.open && committed(db, () => batch.run(Date.now()).changes) === BATCH) await nextTurn();
   }
 }
