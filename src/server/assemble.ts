@@ -31,6 +31,8 @@ export interface Parts {
   updateAuth(settings: AuthSettings): void;
   reloadPolicies(): void;
   reopenAudit(): void;
+  /** Fails whatever still waits for the upstream, while its audit can yet be written. */
+  abandonUpstream(): Promise<void>;
 }
 
 /** Builds every part and hands each what it needs, waiting for the store and the upstream on the way. */
@@ -96,5 +98,6 @@ export async function assemble(config: Config, { publicUrl, counters, lifetime, 
     },
     reloadPolicies: () => policies.reload(),
     reopenAudit: () => audit.reopen(),
+    abandonUpstream: () => upstream.close(),
   };
 }

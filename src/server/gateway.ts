@@ -103,6 +103,7 @@ export async function openGateway(
       log.warn({ requests: counters.inFlight }, 'Requests still in flight after shutdownSeconds are cut off');
     }
     listener.closeConnections();
+    await parts?.abandonUpstream();
     await dispatcher.drain(CUT_OFF_MS);
     await lifetime.close();
   }

@@ -68,14 +68,14 @@ function describe(registry: Registry, counters: Counters, readiness: Readiness):
         { value: failed, labels: { ...labels, result: 'failure' } },
       ]),
     );
-    add('gauge', `${what}_last_reload_successful`, `0 while a broken edit keeps the old ${what} in force.`, () =>
+    add('gauge', `${what}_last_reload_successful`, `Is 0 while a broken edit keeps the old ${what} in force.`, () =>
       sets.map(([{ lastSucceeded }, labels]) => ({ value: Number(lastSucceeded), labels })),
     );
   }
   add('counter', 'shadow_differences_total', 'Decisions that the shadow policy would have made otherwise.', () => [
     { value: counters.shadowDifferences },
   ]);
-  add('gauge', 'ready', '1 when /readyz answers 200.', async () => [
+  add('gauge', 'ready', 'Whether /readyz answers 200.', async () => [
     { value: Number((await readiness.report()).status === 'ready') },
   ]);
   add('gauge', 'dependency_up', 'Whether each part that readiness follows works.', async () =>
