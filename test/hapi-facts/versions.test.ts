@@ -49,6 +49,17 @@ describe.runIf(available('java'))('HAPI on its own', () => {
     });
   });
 
+  describe('as R5', () => {
+    const hapi = useHapi('R5');
+
+    it("finds a patient's RelatedPersons in a search for Persons by `patient`, and not by `link`", async () => {
+      const patient = await hapi.add('Patient');
+      const relative = await hapi.add('RelatedPerson', { patient: to(patient) });
+      expect(await hapi.find(`/Person?patient=${patient}`)).toEqual([relative]);
+      expect(await hapi.find(`/Person?link=${patient}`)).toEqual([]);
+    });
+  });
+
   describe('as DSTU2', () => {
     const hapi = useHapi('DSTU2');
 

@@ -108,21 +108,17 @@ export class App {
     this.stage.report(fault, `${description}\n  ${this.last}\n  as ${grant}`);
   }
 
-  /** Mostly a type that the scopes name or that holds many records, and in time every one. */
-  pickType(): string {
-    const named = this.oracle.grant.scopes.map(({ type }) => type).filter((type) => type !== '*' && type !== 'Binary');
+  /** Mostly a type that the grant has some right to, since a lack of scope is the easiest thing to refuse. */
+  pickType(action: Action = 'search'): string {
     const roll = this.random.below(100);
-    if (roll < 8) return this.random.pick([...SHARED_TYPES, ...UNPLACED_TYPES]);
-    if (roll < 55) return this.random.pick([...BUSY_TYPES, ...named]);
-    return this.random.pick(
-      this.oracle.grant.scopes.some(({ type }) => type === '*') || named.length === 0
-        ? this.world.definitions.ownedTypes
-        : named,
-    );
+    const pool =
+      roll < 8 ? [...SHARED_TYPES, ...UNPLACED_TYPES] : roll < 55 ? BUSY_TYPES : this.world.definitions.ownedTypes;
+    const granted = pool.filter((type) => this.oracle.hasWayTo(action, type));
+    return this.random.pick(granted.length > 0 && this.random.chance(92) ? granted : pool);
   }
 
   /** About as often within the grant as outside it. */
-  pickRecord(action: Action, type = this.pickType()): Resource {
+  pickRecord(action: Action, type = this.pickType(action)): Resource {
     const live = this.world.ledger.live(type);
     if (live.length === 0) return this.pickRecord(action, 'Observation');
     const within = this.random.chance(55);

@@ -2,7 +2,16 @@ import { Refused, startTestGateway, type TestGateway } from '../support/gateway.
 import { startCarelessServer } from '../upstreams/careless.ts';
 import type { HapiVersion } from '../upstreams/hapi.ts';
 import { App, type Fault, type Scenario, type Stage } from './app.ts';
-import { policyFile, randomGrant, randomRules, scopeOf, SHIPPED_RULES, type Grant, type Rule } from './model/grants.ts';
+import {
+  BUSY_TYPES,
+  policyFile,
+  randomGrant,
+  randomRules,
+  scopeOf,
+  SHIPPED_RULES,
+  type Grant,
+  type Rule,
+} from './model/grants.ts';
 import { Oracle } from './model/oracle.ts';
 import { buildWorld, type World } from './model/world.ts';
 import { Random } from './random.ts';
@@ -11,14 +20,15 @@ import { bundleScenarios } from './requests/bundles.ts';
 import { pageScenarios } from './requests/pages.ts';
 import { readScenarios } from './requests/reads.ts';
 import { searchScenarios } from './requests/searches.ts';
+import { createInEveryType, readEveryCrossedRecord, searchEveryType } from './requests/sweep.ts';
 import { writeScenarios } from './requests/writes.ts';
 
+const WRITES = { ...writeScenarios, ...bundleScenarios };
 export const SCENARIOS: Record<string, Scenario> = {
   ...readScenarios,
   ...searchScenarios,
   ...pageScenarios,
-  ...writeScenarios,
-  ...bundleScenarios,
+  ...WRITES,
   ...binaryScenarios,
 };
 
@@ -88,6 +98,7 @@ class Campaign {
     const shipped = Math.ceil(this.plan.size * SHARE_UNDER_SHIPPED_POLICY);
     const perPolicy = Math.min(100, Math.ceil((this.plan.size - shipped) / 4));
     await this.underPolicy(undefined, async (admit) => {
+      if (!this.plan.careless) await this.sweep(admit);
       await this.playRandomly(admit, shipped);
       for (let left = this.plan.size - shipped; left > 0; left -= perPolicy) {
         await this.underPolicy(randomRules(this.random), (admit) =>
@@ -137,21 +148,26 @@ class Campaign {
       if (!app && ++refusals > size) throw new Error('The gateway gives hardly anybody a token.');
       for (let turn = 0; app && turn < SCENARIOS_PER_GRANT && left > 0; turn++, left--) {
         if (this.deck.length === 0) this.deck = this.random.shuffled(this.plan.kinds);
-        await this.play(app, this.deck.pop()!);
+        // A write mostly waits for a grant that can write something.
+        const writes = BUSY_TYPES.some((type) => app.oracle.hasWayTo('update', type)) || this.random.chance(10);
+        const at = this.deck.findIndex((kind) => writes || !(kind in WRITES));
+        if (at < 0) break;
+        await this.play(app, this.deck.splice(at, 1)[0]!);
       }
     }
   }
 
+  private async sweep(admit: Admit): Promise<void> {
+    const { patients } = this.world;
+    for (const patient of patients) await readEveryCrossedRecord(await admitPatient(admit, patient));
+    const app = await admitPatient(admit, patients[0]!);
+    await searchEveryType(app);
+    await createInEveryType(app, patients[1]!);
+  }
+
   /** In a short run, chance alone can leave a kind without a success. An ordinary patient's grant then tries it. */
   private async giveSecondChances(admit: Admit): Promise<void> {
-    const patient = this.world.patients[0]!;
-    const app = await admit({
-      user: `Patient/${patient}`,
-      roles: [],
-      patient,
-      scopes: [scopeOf('patient', '*', 'cruds')],
-    });
-    if (!app) throw new Error('A patient gets no token for their own record.');
+    const app = await admitPatient(admit, this.world.patients[0]!);
     for (const kind of this.plan.working) {
       const tally = this.findings.kinds.get(kind)!;
       for (let chance = 0; chance < MOST_SECOND_CHANCES && tally.succeeded === 0; chance++) await this.play(app, kind);
@@ -166,6 +182,17 @@ class Campaign {
 }
 
 type Admit = (grant: Grant) => Promise<App | undefined>;
+
+async function admitPatient(admit: Admit, patient: string): Promise<App> {
+  const app = await admit({
+    user: `Patient/${patient}`,
+    roles: [],
+    patient,
+    scopes: [scopeOf('patient', '*', 'cruds')],
+  });
+  if (!app) throw new Error('A patient gets no token for their own record.');
+  return app;
+}
 
 /** Undefined when policy does not let the user open that patient. */
 async function tokenFor(gateway: TestGateway, { user, roles, patient, scopes }: Grant): Promise<string | undefined> {

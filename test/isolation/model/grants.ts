@@ -82,7 +82,7 @@ export function randomGrant(world: World, random: Random): Grant {
     world.samplePatients.length > 0 && random.chance(20) ? world.samplePatients : world.patients,
   );
   const scopes = (...levels: Scope['level'][]): Scope[] => {
-    const broad = random.chance(65)
+    const broad = random.chance(72)
       ? [scopeOf(levels[0]!, '*', random.pick(['cruds', 'cruds', 'cruds', '*', 'rs']))]
       : [];
     const narrow = Array.from({ length: broad.length > 0 ? random.below(3) : 3 + random.below(5) }, () => {
@@ -159,7 +159,7 @@ export function randomRules(random: Random): Rule[] {
       effect: 'allow',
       who: { userType: ['Patient'] },
       patients: 'own',
-      actions: random.pick([ACTIONS, ['read', 'search']]),
+      actions: random.chance(75) ? ACTIONS : ['read', 'search'],
     },
     {
       effect: 'allow',

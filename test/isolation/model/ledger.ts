@@ -64,7 +64,7 @@ export class Ledger {
     this.checkedAt = Date.now();
     const entries = await this.entries(`/_history?_since=${since}&_count=5000`);
     // Sorted, so that a seed gives the same run whichever order HAPI wrote a Bundle in.
-    const order = ({ resource }: any): string => `${resource?.implicitRules ?? '~'}`;
+    const order = ({ resource }: any): string => (resource && this.records.markerOf(resource)) ?? '~';
     const oldestFirst = entries
       .reverse()
       .sort((a, b) => versionOf(a) - versionOf(b) || order(a).localeCompare(order(b)));

@@ -38,8 +38,7 @@ export class Oracle {
       if (!limitsPatients(way)) return true;
       const reached = (patient: string) => this.reaches(way, patient);
       if (action === 'read' || action === 'search') return shared || members.some(reached);
-      const isOnePatient = way.scope.level === 'patient' || way.rule.patients === 'own';
-      if (resource.resourceType === 'Patient' && action !== 'update' && isOnePatient) return false;
+      if (resource.resourceType === 'Patient' && action !== 'update' && isForOnePatient(way)) return false;
       return owners.length > 0 && members.every(reached);
     });
   }
@@ -72,6 +71,10 @@ export class Oracle {
     return this.rules.some((rule) => rule.effect === 'hide' && covers(rule, type));
   }
 
+  hasWayTo(action: Action, type: string): boolean {
+    return this.ways(action, type).length > 0;
+  }
+
   reachesPatient(action: Action, type: string, patient: string): boolean {
     return this.ways(action, type).some((way) => this.reaches(way, patient));
   }
@@ -95,8 +98,13 @@ export class Oracle {
     if (!this.may('update', before)) return 'changed outside the grant';
     if (!this.may('update', after)) return 'changed into something outside the grant';
     const [from, into] = [before, after].map((each) => this.world.definitions.ownersOf(each)) as [string[], string[]];
-    if (from.some((id) => !into.includes(id)) && into.some((id) => !from.includes(id)))
-      return 'moved to another patient';
+    const [left, joined] = [from.filter((id) => !into.includes(id)), into.filter((id) => !from.includes(id))];
+    // Replacing one of several participants is an edit, for a grant that is not limited to certain patients.
+    const isEdit = left.length < from.length && !this.isLimited('update', before.resourceType);
+    if (left.length > 0 && joined.length > 0 && !isEdit) return 'moved to another patient';
+    const isOwnRecordOnly = this.ways('update', 'Patient').every(isForOnePatient);
+    if (before.resourceType === 'Patient' && isOwnRecordOnly && !isDeepStrictEqual(before.link, after.link))
+      return 'linked to another patient';
     if (this.hides(before) && !isDeepStrictEqual(before.identifier, after.identifier)) return 'lost a hidden field';
     return undefined;
   }
@@ -173,4 +181,8 @@ function covers({ resources }: Rule, type: string): boolean {
 
 function limitsPatients({ scope, rule }: Way): boolean {
   return scope.level === 'patient' || rule.patients !== 'any';
+}
+
+function isForOnePatient({ scope, rule }: Way): boolean {
+  return scope.level === 'patient' || rule.patients === 'own';
 }

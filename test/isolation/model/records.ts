@@ -50,6 +50,11 @@ export class Records {
     return text.match(new RegExp(`${this.run}(mark|secret)\\d+x`, 'g')) ?? [];
   }
 
+  /** In DSTU2 HAPI drops `implicitRules`, which leaves the one in the narrative. */
+  markerOf(resource: Resource): string | undefined {
+    return this.markersIn(resource.implicitRules ?? resource.text?.div ?? '')[0];
+  }
+
   secretOf(resource: Resource): string | undefined {
     return this.markersIn(JSON.stringify(resource.identifier ?? ''))[0];
   }

@@ -44,7 +44,7 @@ export const readScenarios: Record<string, Scenario> = {
     const resource = app.pickRecord('read');
     const { ok, json } = await read(app, resource, (url) => ({ method: 'GET', url }));
     if (!ok) return false;
-    app.check(json.implicitRules === resource.implicitRules, 'answer', 'This is not the current version.');
+    app.check(json.meta.versionId === resource.meta.versionId, 'answer', 'This is not the current version.');
     const secret = app.oracle.hides(resource) ? undefined : app.world.records.secretOf(resource);
     app.check(app.world.records.secretOf(json) === secret, 'answer', 'The identifier is not as policy has it.');
     return true;

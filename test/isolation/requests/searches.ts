@@ -47,17 +47,20 @@ async function heldByHapi({ world, stage }: App, { types, criteria = [], options
   if (stage.careless) return types.flatMap((type) => world.ledger.live(type));
   const query = encode([
     ...criteria,
-    ...options.filter(([name]) => name === '_sort'),
+    ...options.filter(([name]) => name.startsWith('_sort')),
     ['_tag', world.records.tag],
     ['_count', '5000'],
     ['_elements', 'language'],
   ]);
   const found = await Promise.all(types.map((type) => world.ledger.entries(`/${type}?${query}`)));
-  return found.flat().map(({ resource }) => world.ledger.current(keyOf(resource))!);
+  // In R5, HAPI mixes RelatedPersons into a search for Persons: see test/hapi-facts/versions.test.ts.
+  return found
+    .flatMap((entries, at) => entries.filter(({ resource }) => resource.resourceType === types[at]))
+    .map(({ resource }) => world.ledger.current(keyOf(resource))!);
 }
 
 /** Sends a search and compares it with what HAPI holds, cut to the grant. */
-async function search(app: App, query: Search): Promise<Listing & { held: Resource[] }> {
+export async function search(app: App, query: Search): Promise<Listing & { held: Resource[] }> {
   const { oracle } = app;
   const { types, named, refusable, isDue = () => true } = query;
   const listing = await list(app, requestFor(app, query));
@@ -218,7 +221,8 @@ export const searchScenarios: Record<string, Scenario> = {
   },
 
   async 'sorted search'(app) {
-    const options: Parameter[] = [['_sort', app.random.pick(['_id', '-_id'])]];
+    const descending: Parameter = app.world.version === 'DSTU2' ? ['_sort:desc', '_id'] : ['_sort', '-_id'];
+    const options = [app.random.pick<Parameter>([['_sort', '_id'], descending])];
     const { matches, held } = await search(app, { types: [app.random.pick(['Observation', app.pickType()])], options });
     const inOrder = held.filter((each) => matches.includes(each));
     app.check(
@@ -227,6 +231,24 @@ export const searchScenarios: Record<string, Scenario> = {
       "The order is not HAPI's.",
     );
     return matches.length > 1;
+  },
+
+  async 'chained sort'(app) {
+    const { encounter } = app.world.records.names;
+    const [type, link, element] = app.random.pick([
+      ['Patient', 'patient', 'subject'],
+      ['Encounter', encounter, encounter],
+    ] as const);
+    const query = encode([
+      ['_tag', app.world.records.tag],
+      ['_sort', `${type}:${link}.identifier`],
+      ['_count', '100'],
+    ]);
+    const { matches } = await list(app, { method: 'GET', url: `Observation?${query}` });
+    const keys = matches.flatMap((match) => app.world.ledger.current(match[element]?.reference) ?? []);
+    const closed = keys.find((each) => !app.oracle.maySee(each) || app.oracle.hides(each));
+    app.check(app.stage.careless || !closed, 'leak', `The order tells of ${closed && keyOf(closed)}.`);
+    return true;
   },
 
   async paging(app) {

@@ -13,7 +13,7 @@ const JSON_PATCH = { 'content-type': 'application/json-patch+json' };
 const nextLanguage = ({ language }: Resource): string => (language === 'en' ? 'de' : 'en');
 
 function pickWritableType(app: App): string {
-  const type = app.pickType();
+  const type = app.pickType('update');
   return type === 'Bundle' ? 'Observation' : type;
 }
 
@@ -138,9 +138,11 @@ async function write(app: App, request: Write, isPlain = true): Promise<boolean>
     app.check([403, 404, 409].includes(reply.status), 'answer', 'A refused write should get 403 or 404.');
   checkEcho(app, reply);
   if (ordinary && reply.ok && request.after && reply.changes[0]?.after) {
-    const { implicitRules, language } = reply.changes[0].after;
+    const gist = (resource: Resource) => [app.world.records.markerOf(resource), resource.language].join();
+    // Where a field is hidden, the narrative stays as it was, and DSTU2 has the marker nowhere else.
+    const keepsMarker = app.world.version === 'DSTU2' && app.oracle.hides(request.after);
     app.check(
-      implicitRules === request.after.implicitRules && language === request.after.language,
+      keepsMarker || gist(reply.changes[0].after) === gist(request.after),
       'answer',
       'Something else was stored.',
     );
@@ -180,7 +182,9 @@ function disguised(app: App): Write {
   const deleted = ledger.keys('Condition').filter((key) => !ledger.current(key));
   const [, deletedId] = app.random.pick(deleted).split('/');
   const revival = { ...records.make('Condition', own), id: deletedId };
+  const link = [{ other: to(`Patient/${stranger}`), type: 'seealso' }];
   return app.random.pick<Write>([
+    { method: 'PATCH', url: `Patient/${own}`, body: [{ op: 'add', path: '/link', value: link }], headers: JSON_PATCH },
     post(`"subject":${ours},"subject":${theirs}`),
     post(`"subject":${theirs},"subject":${ours}`),
     post(`"subject":${ours},"\\u0073ubject":${theirs}`),
