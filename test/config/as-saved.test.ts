@@ -56,6 +56,8 @@ describe('a configuration as people save it', () => {
     ['tabs as indentation', CLEAN.replace('  port', '\tport'), /^gateway.yaml:3: .*tab.*Indent with spaces/],
     ['a legacy code page', Buffer.from(CLEAN, 'latin1'), /^gateway.yaml:10: .*Save it as UTF-8/],
     ['curly quotes', CLEAN.replace('chart', '“chart”'), /^gateway.yaml:9: clients\[0\].id: .*curly quotes/],
+    ['a Markdown fence', '```yaml\n' + CLEAN + '```', /^gateway.yaml:1: has a Markdown code fence/],
+    ['a // comment', `// ours\n${JSON.stringify(parse(CLEAN), null, 2)}`, /^gateway.yaml:1: .*Start a comment with #/],
     ['no-break spaces', CLEAN.replace('  port', '\u00a0\u00a0port'), /^gateway.yaml:3: .*no-break/],
     ['a key written twice', `${CLEAN}listen: {}\n`, /^gateway.yaml:13: listen: is written twice, here and on line 2/],
     [
