@@ -98,7 +98,7 @@ export function toAuditEvent(record: AuditRecord, options: BalpOptions): Resourc
     ].filter(Boolean),
     entity: [
       subject,
-      patient && { type: PERSON, role: hl7('object-role', '1'), what: referenceTo(`Patient/${patient}`, options) },
+      patient && { type: PERSON, role: hl7('object-role', '1'), what: patientReference(patient, options) },
       {
         type: { system: `${BALP}/CodeSystem/BasicAuditEntityType`, code: 'XrequestId' },
         what: { identifier: { value: record.requestId } },
@@ -134,7 +134,7 @@ function clientAgent(event: FhirEvent | AuthEvent, { fhirBase }: BalpOptions): J
 
 function userAgent({ user, fhirUser }: FhirEvent | AuthEvent, options: BalpOptions): JsonObject {
   return {
-    who: fhirUser ? referenceTo(fhirUser, options) : { identifier: { value: user } },
+    who: fhirUser ? identifierOf(fhirUser, options) : { identifier: { value: user } },
     altId: user,
     requestor: true,
   };
@@ -149,9 +149,7 @@ function subjectEntity(event: FhirEvent, pattern: Pattern, options: BalpOptions)
     return { type: SYSTEM_OBJECT, role: hl7('object-role', '24'), description: query, query: encoded };
   }
   if (!resourceType || !resourceId) return operation ? { type: SYSTEM_OBJECT, description: operation } : undefined;
-  // A server that checks references would refuse one to a resource that is gone, or that was never there.
-  const exists = outcomeOf(event) === '0' && pattern.action !== 'D';
-  const what = referenceTo(`${resourceType}/${resourceId}`, exists ? options : { ...options, references: 'logical' });
+  const what = identifierOf(`${resourceType}/${resourceId}`, options);
   return { type: SYSTEM_OBJECT, role: hl7('object-role', '4'), what, description: operation };
 }
 
@@ -159,7 +157,11 @@ function scopeEntity({ scopes }: AuthEvent): JsonObject | undefined {
   return scopes?.length ? { type: SYSTEM_OBJECT, description: scopes.join(' ') } : undefined;
 }
 
-function referenceTo(reference: string, { fhirBase, references }: BalpOptions): JsonObject {
-  if (references === 'literal') return { reference };
+function patientReference(id: string, options: BalpOptions): JsonObject {
+  return options.references === 'literal' ? { reference: `Patient/${id}` } : identifierOf(`Patient/${id}`, options);
+}
+
+/** A server that checks references refuses a literal one to what it lacks, and then keeps the target from being deleted. */
+function identifierOf(reference: string, { fhirBase }: BalpOptions): JsonObject {
   return { type: reference.split('/')[0], identifier: { system: fhirBase, value: reference } };
 }

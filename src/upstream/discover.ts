@@ -10,6 +10,7 @@ import {
   declaredParameters,
   declaredResources,
   declaredVersion,
+  DISCOVERY_BYTES,
   fetchStatement,
   minimalStatement,
   noStatement,
@@ -79,9 +80,10 @@ export async function discoverUpstream(
 
 /** Resolves when a FHIR server answers at the base. It asks for the summary first: a whole statement runs to megabytes. */
 export async function pingUpstream(upstream: Upstream, { model }: Dialect): Promise<void> {
+  const headers = { accept: model.mediaType };
   let status = 0;
   for (const target of ['/metadata?_summary=true', '/metadata']) {
-    const answer = await upstream.fetch({ method: 'GET', target, headers: { accept: model.mediaType } });
+    const answer = await upstream.fetch({ method: 'GET', target, headers, maxBytes: DISCOVERY_BYTES });
     status = answer.status;
     if ([200, 404, 405, 501].includes(status) && resourceIn(answer)) return;
   }

@@ -30,7 +30,7 @@ export abstract class Exchange<Body> implements Dispatcher.DispatchHandler {
   protected readonly timer: NodeJS.Timeout;
   protected status = 0;
   protected headers: Record<string, string | undefined> = {};
-  private readonly request: UpstreamRequest;
+  protected readonly request: UpstreamRequest;
   private abort: ((error: Error) => void) | undefined;
   private failure: Error | undefined;
   private authorization: string | undefined;

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { isResource, valuesAt, type Resource } from '../fhir/json.ts';
-import { resourceIn } from './statement.ts';
+import { DISCOVERY_BYTES, resourceIn } from './statement.ts';
 import type { Upstream, UpstreamRequest, UpstreamResponse } from './upstream.ts';
 
 export interface ProbeAnswer {
@@ -50,11 +50,16 @@ export class Prober {
 
   async #ask(request: UpstreamRequest): Promise<UpstreamResponse<Buffer> | undefined> {
     const left = this.#endsAt - performance.now();
-    let timer: NodeJS.Timeout | undefined;
-    const late = new Promise<undefined>((resolve) => (timer = setTimeout(() => resolve(undefined), Math.max(left, 0))));
-    const answer = await (left > 0 ? Promise.race([this.#upstream.fetch(request).catch(() => undefined), late]) : late);
-    clearTimeout(timer);
+    const answer =
+      left > 0 ? await within(left, this.#upstream.fetch({ ...request, maxBytes: DISCOVERY_BYTES })) : undefined;
     if (!answer) this.missedAnswers = true;
     return answer;
   }
+}
+
+function within<T>(ms: number, work: Promise<T>): Promise<T | undefined> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(() => resolve(undefined), ms);
+    void work.then(resolve, () => resolve(undefined)).finally(() => clearTimeout(timer));
+  });
 }

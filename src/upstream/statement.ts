@@ -17,6 +17,8 @@ const WAYS_TO_ASK = [
   { target: '/metadata', accept: 'application/json+fhir' },
   { target: '/metadata?_format=json', accept: 'application/json' },
 ];
+/** A statement runs to megabytes, and a tight limit on the answers for apps must not keep the gateway from starting. */
+export const DISCOVERY_BYTES = 64 * 1024 * 1024;
 const NO_SUCH_ROUTE = new Set([400, 404, 405, 501]);
 
 export function resourceIn({ body }: UpstreamResponse<Buffer>): Resource | undefined {
@@ -36,7 +38,7 @@ export function textsAt(root: unknown, ...path: string[]): string[] {
 export async function fetchStatement(upstream: Upstream, optional: boolean): Promise<Resource | undefined> {
   let status = 0;
   for (const { target, accept } of WAYS_TO_ASK) {
-    const answer = await upstream.fetch({ method: 'GET', target, headers: { accept } });
+    const answer = await upstream.fetch({ method: 'GET', target, headers: { accept }, maxBytes: DISCOVERY_BYTES });
     const resource = resourceIn(answer);
     status = answer.status;
     if (status === 200 && /^(CapabilityStatement|Conformance)$/.test(resource?.resourceType ?? '')) return resource;

@@ -7,6 +7,8 @@ export interface UpstreamRequest {
   /** Lower-case names. The client adds its own credentials and nothing else but `accept-encoding: identity`. */
   headers: Record<string, string>;
   body?: string | Buffer | Readable;
+  /** Replaces `limits.upstreamResponseBytes`, for an answer that is the gateway's own affair. */
+  maxBytes?: number;
 }
 
 export interface UpstreamResponse<Body> {

@@ -6,15 +6,16 @@ import { corruptBody, inflaterFor } from './inflate.ts';
 export class WholeExchange extends Exchange<Buffer> {
   private chunks: Buffer[] = [];
   private size = 0;
+  private readonly maxBytes = this.request.maxBytes ?? this.route.maxBytes;
 
   protected begin(): boolean {
-    if (Number(this.headers['content-length']) > this.route.maxBytes) this.failAsTooLarge();
+    if (Number(this.headers['content-length']) > this.maxBytes) this.failAsTooLarge();
     return true;
   }
 
   onData(chunk: Buffer): boolean {
     this.size += chunk.length;
-    if (this.size > this.route.maxBytes) this.failAsTooLarge();
+    if (this.size > this.maxBytes) this.failAsTooLarge();
     else this.chunks.push(chunk);
     return true;
   }
@@ -29,7 +30,7 @@ export class WholeExchange extends Exchange<Buffer> {
     this.size = 0;
     inflater.on('data', (chunk: Buffer) => {
       this.onData(chunk);
-      if (this.size > this.route.maxBytes) inflater.destroy();
+      if (this.size > this.maxBytes) inflater.destroy();
     });
     inflater.on('end', () => this.finish()).on('error', () => this.fail(corruptBody()));
     inflater.end(compressed);
@@ -46,7 +47,7 @@ export class WholeExchange extends Exchange<Buffer> {
 
   private failAsTooLarge(): void {
     this.chunks = [];
-    const limit = `limits.upstreamResponseBytes (${this.route.maxBytes})`;
+    const limit = `limits.upstreamResponseBytes (${this.maxBytes})`;
     this.fail(new UpstreamError('too-large', `The FHIR server's answer is larger than ${limit}`));
   }
 }

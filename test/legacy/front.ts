@@ -18,6 +18,8 @@ export interface Habits {
   noPostSearch?: boolean;
 }
 
+/** Old servers serve few types. Each of these but Patient defines both `patient` and `subject`. */
+const TYPES = ['Patient', 'Observation', 'Condition', 'Encounter'];
 const FORWARDED = ['accept', 'content-type', 'if-match', 'prefer', 'cache-control'];
 const RETURNED = ['content-type', 'etag', 'location', 'content-location', 'last-modified'];
 
@@ -69,6 +71,7 @@ export async function startLegacyServer(upstream: string, habits: Habits) {
 
   function aged(key: string, value: any): unknown {
     if (key === 'implementation' || (key === 'versionId' && habits.noEtags)) return undefined;
+    if (key === 'resource' && Array.isArray(value)) return value.filter(({ type }) => TYPES.includes(type));
     if (key === 'fhirVersion') return habits.fhirVersion ?? value;
     if (key === 'searchParam' && habits.statement === 'bare') return undefined;
     if (key === 'searchParam' && habits.statement)

@@ -1,6 +1,6 @@
-import { patientLinks, readSameElements } from '../../access/ownership.ts';
+import { patientLinks } from '../../access/ownership.ts';
 import type { Policy } from '../../access/policy.ts';
-import { patientValues } from '../../access/search/narrowing.ts';
+import { patientValues, upstreamName } from '../../access/search/narrowing.ts';
 import type { Dialect } from '../../fhir/dialect.ts';
 import type { SearchParameter } from '../../fhir/model.ts';
 import type { Discovery } from '../../upstream/discover.ts';
@@ -68,15 +68,6 @@ async function tryType(
     declared: dialect.searchParameters.get(type)?.has(parameter) ?? true,
     hasRecords: matches.length > 0,
   };
-}
-
-function upstreamName(dialect: Dialect, type: string, parameter: SearchParameter): string {
-  const { name } = parameter;
-  if (name !== 'patient' && name !== 'subject') return name;
-  const twin = dialect.model.searchParameters.get(type)?.get(name === 'patient' ? 'subject' : 'patient');
-  if (!twin || !readSameElements(parameter, twin)) return name;
-  const declared = dialect.searchParameters.get(type);
-  return dialect.patientParameter ?? (declared && !declared.has(name) && declared.has(twin.name) ? twin.name : name);
 }
 
 function summarise(trials: readonly Trial[]): Finding[] {

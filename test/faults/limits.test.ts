@@ -1,0 +1,217 @@
+import { connect } from 'node:net';
+import { Readable } from 'node:stream';
+import { text } from 'node:stream/consumers';
+import { gzipSync } from 'node:zlib';
+import { afterAll, afterEach, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
+import { limitsSchema, type Limits } from '../../src/config/limits.ts';
+import { observationOf, seedPatients, store } from '../legacy/records.ts';
+import { startTestGateway } from '../support/gateway.ts';
+import { startMemoryServer } from '../upstreams/memory.ts';
+import { expectOutcome, startFaultyServer, statusOf, type FaultyServer } from './faulty-server.ts';
+
+let memory: Awaited<ReturnType<typeof startMemoryServer>>;
+let front: FaultyServer;
+let patient: string;
+
+beforeAll(async () => {
+  memory = await startMemoryServer();
+  front = await startFaultyServer(memory.url);
+  [patient] = await seedPatients(memory.url);
+});
+afterEach(() => void (front.fault = undefined));
+afterAll(() => Promise.all([front.close(), memory.close()]));
+
+async function limitedTo(limits: Partial<Limits>, policy?: string) {
+  const gateway = await startTestGateway({ upstream: front.url, config: { limits }, policy });
+  onTestFinished(() => gateway.close());
+  const token = await gateway.backendToken('system/*.cruds');
+  const fhir = (path: string, init?: Parameters<typeof gateway.fhir>[2]) => gateway.fhir(token, path, init);
+  const post = (path: string, body: unknown, headers = {}) =>
+    fhir(path, {
+      method: 'POST',
+      body,
+      duplex: 'half',
+      headers: { 'content-type': 'application/fhir+json', ...headers },
+    });
+  return { gateway, token, fhir, post };
+}
+
+/** JSON of exactly this many bytes. */
+const padded = (resource: object, bytes: number) => JSON.stringify(resource).padEnd(bytes);
+/** A body with no declared length. */
+const chunked = (content: string) => Readable.toWeb(Readable.from([Buffer.from(content)]));
+
+/** A Patient whose JSON is nested this deep, an odd number. */
+function nested(depth: number, id?: string) {
+  let inner: object = { url: 'urn:example:leaf', valueString: 'x' };
+  for (let level = 3; level < depth; level += 2) inner = { url: 'urn:example:branch', extension: [inner] };
+  return { resourceType: 'Patient', id, extension: [inner] };
+}
+
+function answering(match: string, body: string): void {
+  front.fault = (request, response) =>
+    request.url!.includes(match)
+      ? response.setHeader('content-type', 'application/fhir+json').end(body)
+      : front.relay(request, response);
+}
+
+// A new limit fails below until it has a rule here. Login attempts are tested with the login.
+const rules: Record<Exclude<keyof Limits, 'loginAttemptsPerMinute'>, () => Promise<void>> = {
+  async bodyBytes() {
+    const { post } = await limitedTo({ bodyBytes: 2000 });
+    for (const frame of [String, chunked]) {
+      await expectOutcome(post('Patient', frame(padded({ resourceType: 'Patient' }, 2001))), 413, 'limits.bodyBytes');
+      expect(await statusOf(post('Patient', frame(padded({ resourceType: 'Patient' }, 2000))))).toBe(201);
+    }
+  },
+
+  async inflatedBytes() {
+    const { post } = await limitedTo({ inflatedBytes: 50_000 });
+    const send = (bytes: number) =>
+      post('Patient', gzipSync(padded({ resourceType: 'Patient' }, bytes)), { 'content-encoding': 'gzip' });
+    await expectOutcome(send(50_001), 413, 'limits.inflatedBytes');
+    expect(await statusOf(send(50_000))).toBe(201);
+  },
+
+  async binaryBytes() {
+    const { post } = await limitedTo({ binaryBytes: 100_000, bodyBytes: 2000 });
+    const plain = { 'content-type': 'text/plain' };
+    for (const frame of [String, chunked]) {
+      await expectOutcome(post('Binary', frame('x'.repeat(100_001)), plain), 413, 'limits.binaryBytes');
+      expect(await statusOf(post('Binary', frame('x'.repeat(100_000)), plain))).toBe(201);
+    }
+    await expect.poll(front.unfinished).toBe(0);
+  },
+
+  async upstreamResponseBytes() {
+    const { fhir } = await limitedTo({ upstreamResponseBytes: 5000 });
+    answering('/Patient/big', padded({ resourceType: 'Patient', id: 'big' }, 5001));
+    await expectOutcome(fhir('Patient/big'), 502, 'limits.upstreamResponseBytes');
+    answering('/Patient/big', padded({ resourceType: 'Patient', id: 'big' }, 5000));
+    expect(await statusOf(fhir('Patient/big'))).toBe(200);
+  },
+
+  async exportLineBytes() {
+    const { fhir, gateway } = await limitedTo({ exportLineBytes: 1000 });
+    const line = (bytes: number) => `${padded({ resourceType: 'Patient', id: `p${bytes}` }, bytes)}\n`;
+    const output = [1000, 1001].map((bytes) => ({ type: 'Patient', url: `${front.url}/files/${bytes}` }));
+    front.fault = ({ url }, response) => {
+      if (url!.includes('$export')) response.writeHead(202, { 'content-location': `${front.url}/job` }).end();
+      else if (url!.endsWith('/job')) response.end(JSON.stringify({ transactionTime: '2026-01-01T00:00:00Z', output }));
+      else response.end(line(100) + line(Number(url!.split('/').pop())));
+    };
+    const started = await fhir('$export?_type=Patient', { headers: { prefer: 'respond-async' } });
+    const manifest: any = await (await fhir(started.headers.get('content-location')!)).json();
+    const download = async (index: number) => {
+      const answer = await fhir(manifest.output[index].url);
+      if (!answer.ok) throw new Error(await answer.text());
+      return answer.text();
+    };
+    expect(await download(0)).toContain('"p1000"');
+    await expect(download(1)).rejects.toThrow();
+    await expect.poll(() => JSON.stringify(gateway.logLines())).toContain('limits.exportLineBytes');
+  },
+
+  async jsonDepth() {
+    const { post, fhir } = await limitedTo({ jsonDepth: 9 });
+    await expectOutcome(post('Patient', nested(11)), 400, 'limits.jsonDepth');
+    await expectOutcome(post('Patient', '['.repeat(1_000_000)), 400, 'limits.jsonDepth');
+    expect(await statusOf(post('Patient', nested(9)))).toBe(201);
+    for (const depth of [9, 11]) await store(memory.url, { ...nested(depth), id: `deep${depth}` });
+    await expectOutcome(fhir('Patient/deep11'), 502, 'limits.jsonDepth');
+    expect(await statusOf(fhir('Patient/deep9'))).toBe(200);
+  },
+
+  async bundleEntries() {
+    const { post } = await limitedTo({ bundleEntries: 3 });
+    const entry = { request: { method: 'GET', url: `Patient/${patient}` } };
+    for (const type of ['batch', 'transaction']) {
+      const bundle = (length: number) => ({ resourceType: 'Bundle', type, entry: Array(length).fill(entry) });
+      await expectOutcome(post('', bundle(4)), 413, 'limits.bundleEntries');
+      expect(await statusOf(post('', bundle(3)))).toBe(200);
+    }
+  },
+
+  async urlLength() {
+    const { fhir, gateway } = await limitedTo({ urlLength: 1000 });
+    const path = (length: number) => `${gateway.fhirBase}/Patient?name=`.padEnd(length, 'x');
+    for (const length of [1001, 60_000]) await expectOutcome(fhir(path(length)), 414, 'limits.urlLength');
+    expect(await statusOf(fhir(path(1000)))).toBe(200);
+  },
+
+  async count() {
+    const { fhir } = await limitedTo({ count: 3 });
+    for (const [asked, given] of [
+      [2, 2],
+      [3, 3],
+      [1_000_000, 3],
+    ]) {
+      const page: any = await (await fhir(`Observation?patient=${patient}&_count=${asked}`)).json();
+      expect([page.entry.length, page.link.map(({ relation }: any) => relation)]).toEqual([
+        given,
+        expect.arrayContaining(['next']),
+      ]);
+    }
+  },
+
+  async skippedPages() {
+    const policy = `
+      version: 1
+      rules:
+        - { id: all, effect: allow, resources: ['*'], actions: [read, search], patients: any }
+        - { id: no-drafts, effect: deny, resources: [Observation], where: status=preliminary }`;
+    for (const [index, status] of ['preliminary', 'preliminary', 'preliminary', 'final'].entries()) {
+      const effectiveDateTime = `202${index}-01-01`;
+      await store(memory.url, { ...observationOf('drafter'), id: `draft${index}`, status, effectiveDateTime });
+    }
+    async function pageSizes(skippedPages: number): Promise<number[]> {
+      const { fhir } = await limitedTo({ skippedPages }, policy);
+      const sizes = [];
+      for (let link = 'Observation?patient=drafter&_sort=date&_count=1'; link;) {
+        const page: any = await (await fhir(link)).json();
+        sizes.push(page.entry?.length ?? 0);
+        link = page.link.find(({ relation }: any) => relation === 'next')?.url;
+      }
+      return sizes;
+    }
+    expect([await pageSizes(3), await pageSizes(2)]).toEqual([[1], [0, 1]]);
+  },
+
+  async upstreamTimeoutSeconds() {
+    const { fhir } = await limitedTo({ upstreamTimeoutSeconds: 3 });
+    front.fault = (request, response) =>
+      request.url!.includes(patient) && setTimeout(front.relay, 200, request, response);
+    const hanging = fhir('Patient/hangs');
+    expect(await statusOf(fhir(`Patient/${patient}`))).toBe(200);
+    await expectOutcome(hanging, 504, 'limits.upstreamTimeoutSeconds');
+    await expect.poll(front.unfinished).toBe(0);
+  },
+
+  async requestTimeoutSeconds() {
+    const { gateway, token, post } = await limitedTo({ requestTimeoutSeconds: 3 });
+    const socket = connect(gateway.port, '127.0.0.1');
+    const headers = `Authorization: Bearer ${token.access_token}\r\nContent-Type: application/fhir+json`;
+    socket.write(`POST /fhir/Patient HTTP/1.1\r\nHost: gateway\r\n${headers}\r\nContent-Length: 100\r\n\r\n{`);
+    expect(await statusOf(post('Patient', { resourceType: 'Patient' }))).toBe(201);
+    expect(await text(socket)).toMatch(/^HTTP\/1.1 408 [^]*OperationOutcome.*limits\.requestTimeoutSeconds/);
+  },
+
+  async clientRequestsPerSecond() {
+    const { gateway, fhir } = await limitedTo({ clientRequestsPerSecond: 3 });
+    const other = await gateway.launch({ user: 'Practitioner/dr1', scope: 'user/*.rs' });
+    const thrice = (send: () => Promise<Response>) => Promise.all([send(), send(), send()].map(statusOf));
+    expect(await thrice(() => fhir(`Patient/${patient}`))).toEqual([200, 200, 200]);
+
+    const burst = await Promise.all(Array.from({ length: 60 }, () => fhir(`Patient/${patient}`)));
+    expect(await thrice(() => gateway.fhir(other, `Patient/${patient}`))).toEqual([200, 200, 200]);
+    const refused = burst.find(({ status }) => status !== 200)!;
+    expect(refused.headers.get('retry-after')).toBe('1');
+    await expectOutcome(refused, 429, 'limits.clientRequestsPerSecond');
+    await expect.poll(() => statusOf(fhir(`Patient/${patient}`)), { interval: 400 }).toBe(200);
+  },
+};
+
+describe('a request past a limit is stopped, and one just within it is served', () => {
+  const names = Object.keys(limitsSchema.shape).filter((name) => name !== 'loginAttemptsPerMinute');
+  it.each(names)('%s', (name) => rules[name as keyof typeof rules]());
+});
