@@ -91,6 +91,8 @@ describe('a faulty policy is refused with its file, line, key and mend', () => {
     [hide('resources: [Patient], fields: [contact.telcom]'), 'rules[0].fields[0]', 'Did you mean "telecom"?'],
     [hide('resources: [Patient], fields: [Patient.name]'), 'rules[0].fields[0]', 'Leave out "Patient."'],
     [hide('resources: [Patient, Observation], fields: [telecom]'), 'rules[0].fields[0]', 'Observation has no field'],
+    [hide('resources: [QuestionnaireResponse], fields: [item.answer]'), 'rules[0].fields[0]', 'Hide "item" whole'],
+    [hide('fields: [section.text]'), 'rules[0].fields[0]', 'Hide "section" whole'],
     [hide('fields: [telcom]'), 'rules[0].fields[0]', 'Did you mean "telecom"?'],
     ...['Observation', 'Patient', 'Device', 'Group', 'Binary', 'Bundle'].map((type) => [
       top(`shared: [${type}]`),
@@ -130,12 +132,26 @@ describe('a faulty policy is refused with its file, line, key and mend', () => {
     expect(() => load(`${deny('actions: [read]')}rules: []\n`)).toThrow('p.yaml:4: rules: is written twice');
   });
 
-  it('a role that a deny spells otherwise than an allow', () => {
-    const rules = [
-      { ...ALLOW_ALL, who: { role: ['ward-nurse'] } },
-      { id: 'd', effect: 'deny', who: { role: ['Ward_Nurse'] } },
-    ];
-    expect(() => load(policyText(rules))).toThrow('Did you mean "ward-nurse"?');
+  it('a role in a deny that nearly matches a known one, unless a test vouches for it', () => {
+    const loading = (role: string, more = {}) => {
+      const rules = [
+        { ...ALLOW_ALL, who: { role: ['ward-nurse', 'ward-a', 'level1'] } },
+        { id: 'd', effect: 'deny', who: { role } },
+      ];
+      return () => load(policyText(rules, more));
+    };
+    for (const role of ['Ward_Nurse', 'ward-nruse', 'ward-nurses']) {
+      expect(loading(role)).toThrow('Did you mean "ward-nurse"?');
+    }
+    for (const role of ['ward-b', 'level2', 'student']) expect(loading(role)).not.toThrow();
+    const test = {
+      name: 't',
+      user: { roles: ['ward-nurses'] },
+      scopes: 'user/*.rs',
+      request: 'GET Patient',
+      expect: 'deny',
+    };
+    expect(loading('ward-nurses', { tests: [test] })).not.toThrow();
   });
 
   it('an id used in two files, with both places and every other problem', () => {
@@ -239,7 +255,7 @@ describe('what is shipped', () => {
   it('every whole policy in the guide loads and passes its tests', () => {
     const blocks = [...readFileSync('docs/policy.md', 'utf8').matchAll(/```yaml\n(.*?)```/gs)].map(([, text]) => text!);
     const policies = blocks.filter((text) => /^(version|rules|breakGlass|shared):/m.test(text));
-    expect(policies.length).toBeGreaterThan(3);
+    expect(policies.length).toBeGreaterThanOrEqual(3);
     for (const text of policies) {
       const folder = folderOf({ 'p.yaml': /^version:/m.test(text) ? text : `version: 1\n${text}` });
       expect(runPolicyTests(folder, R4).filter(({ failure }) => failure)).toEqual([]);

@@ -49,4 +49,27 @@ export function checkField(model: FhirModel, field: string, site: Site, named: s
   else if (everyType && ![...model.resourceTypes].some(has)) {
     refuse([...model.resourceTypes], `no type that can be redacted has a field "${field}" in FHIR ${model.version}`);
   }
+  for (const type of everyType ? model.resourceTypes : named) {
+    const nested = nestingPrefix(model, type, steps);
+    if (nested === undefined) continue;
+    return site.report(
+      `${nested} nests in ${type}, and "${field}" would miss the inner ones`,
+      `Hide "${nested}" whole`,
+    );
+  }
+}
+
+/** The start of a field that leads to an element holding more of its own kind, as a section holds sections. */
+function nestingPrefix(model: FhirModel, type: string, steps: string[]): string | undefined {
+  if (follow(model, type, steps.join('.')).paths.length === 0) return undefined;
+  let structure = type;
+  for (const [index, step] of steps.slice(0, -1).entries()) {
+    structure = model.structures.get(structure)?.get(step)?.type ?? '';
+    const hidden = index === steps.length - 2 ? steps.at(-1) : undefined;
+    const children = [...(model.structures.get(structure) ?? [])];
+    if (children.some(([name, child]) => child.type === structure && name !== hidden)) {
+      return steps.slice(0, index + 1).join('.');
+    }
+  }
+  return undefined;
 }

@@ -65,7 +65,11 @@ export function compilePolicy(parsed: readonly ParsedFile[], model: FhirModel, o
   const operations = files.flatMap(({ site, operations }) => site.items('operations', operations));
   const offers = files.flatMap(({ site, breakGlass }) => site.items('breakGlass', breakGlass));
   const rules = files.flatMap(({ site, rules }) => site.items('rules', rules));
-  const roles = rules.flatMap(([{ effect, who }]) => (effect === 'allow' ? (who?.role ?? []) : []));
+  const roles = [
+    ...rules.flatMap(([{ effect, who }]) => (effect === 'allow' ? (who?.role ?? []) : [])),
+    ...offers.flatMap(([{ who }]) => who?.role ?? []),
+    ...files.flatMap(({ tests = [] }) => tests.flatMap(({ user }) => user?.roles ?? [])),
+  ];
   const names = { clients: options.clients?.(), roles: [...new Set(roles)] };
 
   const policy = {

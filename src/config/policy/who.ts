@@ -1,3 +1,4 @@
+import { distance } from 'fastest-levenshtein';
 import type { Who } from '../../access/policy.ts';
 import type { WrittenWho } from './schema.ts';
 import { didYouMean, type Site } from './site.ts';
@@ -6,7 +7,7 @@ import { didYouMean, type Site } from './site.ts';
 export interface KnownNames {
   /** Undefined when there is no configuration to take them from. */
   clients: readonly string[] | undefined;
-  /** Those that allow rules name. There may be others, so only another spelling of one of these is refused. */
+  /** Those that allow rules, offers and tests name. There may be others, so only a near miss of one is refused. */
   roles: readonly string[];
 }
 
@@ -37,11 +38,28 @@ export function checkNames(written: WrittenWho | undefined, site: Site, { client
     const mend = didYouMean(client, clients) ?? 'Register it under clients, or take it out of the rule';
     at.report(`"${client}" is not a registered client`, mend);
   }
-  const fold = (text: string): string => text.toLowerCase().replace(/[-_\s]/g, '');
   const listed = [written?.role ?? []].flat();
   for (const [role, at] of site.items('role', written?.role)) {
-    const other = roles.find((known) => fold(known) === fold(role) && !listed.includes(known));
+    const other = roles.find((known) => !listed.includes(known) && isSlipFor(role, known));
     if (other === undefined || roles.includes(role)) continue;
-    at.report(`roles are matched exactly, and an allow rule spells "${role}" otherwise`, `Did you mean "${other}"?`);
+    const mend = `Did you mean "${other}"? If not, add a test whose user has the role "${role}"`;
+    at.report(`roles are matched exactly, and "${role}" looks like a slip`, mend);
   }
+}
+
+/** Another case or punctuation, or one wrong letter in a word. `ward-a` and `ward-b`, or `tier1` and `tier2`, differ. */
+function isSlipFor(role: string, known: string): boolean {
+  const [typed, meant] = [role, known].map((text) =>
+    text
+      .normalize('NFKC')
+      .toLowerCase()
+      .split(/[-_.\s]/),
+  ) as [string[], string[]];
+  if (typed.join('') === meant.join('')) return true;
+  const [[word, other] = ['', ''], ...more] = typed
+    .map((each, index) => [each, meant[index] ?? ''] as const)
+    .filter(([a, b]) => a !== b);
+  if (typed.length !== meant.length || more.length > 0 || other.length < 5 || /\d/.test(word + other)) return false;
+  const isTransposed = [...word].sort().join('') === [...other].sort().join('');
+  return distance(word, other) <= (isTransposed ? 2 : 1);
 }

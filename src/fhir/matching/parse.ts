@@ -11,6 +11,9 @@ const VARIABLE = /%(user|patient)\b/g;
 const MARK = '\0';
 const INVISIBLE = /[\p{Cc}\p{Cf}]/u;
 
+/** What SMART allows as `fhirUser`. */
+const USER_TYPES = ['Patient', 'Practitioner', 'PractitionerRole', 'RelatedPerson', 'Person'];
+
 /** Parses one `name=value` of a search on `type`. */
 export function parseCriterion(model: FhirModel, type: string, pair: string, allowVariables: boolean): Criterion {
   const equals = pair.indexOf('=');
@@ -117,6 +120,3 @@ function variableOf(value: string, type: string, parameter: SearchParameter): Va
   }
   return { name };
 }
-
-/** What SMART allows as `fhirUser`. */
-export const USER_TYPES = ['Patient', 'Practitioner', 'PractitionerRole', 'RelatedPerson', 'Person'] as const;
