@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { decodeJwt } from 'jose';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { parseScope, scopeCovers } from '../../src/access/scopes.ts';
 import { applyAnswers, choicesFor } from '../../src/auth/consent/choices.ts';
 import { verifyPassword } from '../../src/auth/login/password.ts';
@@ -10,6 +10,7 @@ import { runCli } from '../support/cli.ts';
 import { appClient, EHR } from '../support/gateway.ts';
 import { after, LAB, MARKUP, PASSWORD, useClinic, USERS } from './clinic.ts';
 import { AMY_IN_CLINIC, appRequest, authorize, encode, post, read, statusOf, type Fields } from './oauth.ts';
+import { startOutsideProvider } from './outside-provider.ts';
 import { standalone, Visitor } from './visitor.ts';
 
 const asking = (id: string, more = {}) => appClient(id, { consent: 'ask', ...more });
@@ -101,6 +102,20 @@ describe('login', () => {
       'ben',
       `${clinic.fhirBase}/Practitioner/grey`,
     ]);
+  });
+
+  it('at an outside provider is asked for afresh unless reuseSession is set, and returns to the same browser only', async () => {
+    const outside = await startOutsideProvider('http://127.0.0.1/unused');
+    onTestFinished(() => outside.close());
+    const providers = [outside.settings, { ...outside.settings, id: 'personal', reuseSession: true }];
+    const gateway = await clinic.another({ config: { login: { providers } } });
+    const sentTo = async (provider: string) =>
+      (await (await new Visitor(gateway).start({})).submit({ provider })).left!;
+    const shared = await sentTo('staff');
+    expect(shared).toMatchObject({ prompt: 'login', code_challenge_method: 'S256', nonce: expect.any(String) });
+    expect(await sentTo('personal')).not.toHaveProperty('prompt');
+    const stranger = await new Visitor(gateway).open(`${gateway.url}/login/callback?code=c&state=${shared.state}`);
+    expect(stranger.page.status).toBe(403);
   });
 
   it('accepts the hash that the command makes', async () => {

@@ -20,7 +20,7 @@ function summary(scopes: readonly string[], model: FhirModel): { lines: string[]
     const scope = parseScope(text, model);
     if (!scope) return [];
     const what = scope.type === '*' ? 'All health data' : typeLabel(scope.type);
-    return `${what}: ${actionsLabel(scope.actions)}${scope.query === '' ? '' : `; ${queryLabel(scope.type, scope.query)}`}`;
+    return `${what}: can ${actionsLabel(scope.actions)}${scope.query === '' ? '' : `; ${queryLabel(scope.type, scope.query)}`}`;
   });
   const distinct = [...new Set(lines)];
   return { lines: distinct.slice(0, MOST_LINES), more: Math.max(0, distinct.length - MOST_LINES) };

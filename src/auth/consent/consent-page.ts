@@ -9,7 +9,7 @@ import { onlyPatientOf } from '../login/logged-in.ts';
 import { renderStep } from '../pages/render.ts';
 import { isFhirUserScope, isResourceScope } from '../scopes.ts';
 import type { AuthContext } from '../services.ts';
-import { applyAnswers, choicesFor } from './choices.ts';
+import { applyAnswers, type Choice, choicesFor } from './choices.ts';
 import { forgetConsent, rememberConsent } from './remembered.ts';
 
 const EXPLAINED = /^(openid|fhirUser|profile|launch(\/.*)?|o(ff|n)line_access)$/;
@@ -21,6 +21,14 @@ function wasPicked({ interaction: { ehr, identity, context } }: Visit): boolean 
     identity !== undefined &&
     onlyPatientOf(identity) === undefined
   );
+}
+
+/** What the wildcard allows is said once in the heading, and only the exceptions beside their boxes. */
+function section(heading: string, level: Choice['level'], all: readonly Choice[]): object | undefined {
+  const choices = all.filter((choice) => choice.level === level);
+  const wildcard = choices.some(({ key }) => key.startsWith(`${level}/*`));
+  const usual = choices.find(({ key }) => key === `${level}/*`)?.detail;
+  return choices.length === 0 ? undefined : { heading, choices, wildcard, usual };
 }
 
 async function show(context: AuthContext, visit: Visit, problem?: string): Promise<FastifyReply> {
@@ -35,18 +43,14 @@ async function show(context: AuthContext, visit: Visit, problem?: string): Promi
   const own = identity.user.fhirUser === `Patient/${id}`;
 
   const sections = [
-    { heading: own ? 'In your record' : "In this patient's record", level: 'patient' },
-    { heading: 'In every record that you can open', level: 'user' },
-  ].map(({ heading, level }) => ({
-    heading,
-    choices: choices.filter((choice) => choice.level === level),
-    wildcard: offered.some((scope) => scope.startsWith(`${level}/*`)),
-  }));
+    section(own ? 'In your record' : "In this patient's record", 'patient', choices),
+    section('In every record that you can open', 'user', choices),
+  ];
   const data = {
     title: `Allow ${client.name}?`,
     patient: id === undefined ? undefined : patientLabel(record ?? { resourceType: 'Patient', id }),
     canChangePatient: wasPicked(visit),
-    sections: sections.filter((section) => section.choices.length > 0),
+    sections: sections.filter((one) => one !== undefined),
     learnsIdentity: offered.some((scope) => scope === 'openid' || isFhirUserScope(scope)),
     offline: offered.includes('offline_access'),
     online: offered.includes('online_access'),

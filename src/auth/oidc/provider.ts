@@ -1,4 +1,4 @@
-import Provider, { type Configuration, type JWK } from 'oidc-provider';
+import Provider, { type Configuration } from 'oidc-provider';
 import { PATHS } from '../paths.ts';
 import { refreshKind } from '../scopes.ts';
 import { ASSERTION_ALGORITHMS } from '../tokens/client-assertion.ts';
@@ -30,7 +30,7 @@ function configure(services: EngineServices, currentCall: () => Call | undefined
 
   return {
     adapter: createAdapter(services, currentCall),
-    jwks: { keys: structuredClone(keyring.signingKeys) as JWK[] },
+    jwks: { keys: structuredClone(keyring.signingKeys) },
     cookies: { keys: [...keyring.cookieSecrets] },
     routes: { authorization: PATHS.authorize, token: PATHS.token, introspection: PATHS.introspect, jwks: PATHS.jwks },
     responseTypes: ['code'],
