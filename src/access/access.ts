@@ -2,9 +2,10 @@ import { parseCriteria } from '../fhir/criteria.ts';
 import type { Dialect } from '../fhir/dialect.ts';
 import type { Resource } from '../fhir/json.ts';
 import type { FhirModel } from '../fhir/model.ts';
-import { Refusal } from '../fhir/refusal.ts';
+import { Refusal, type Reason } from '../fhir/refusal.ts';
 import { bindRule, filterOf, limitsPatients, type Condition } from './condition.ts';
 import type { Grant } from './grant.ts';
+import { ruleHiding } from './hidden-fields.ts';
 import {
   NO_PATIENTS,
   patientLinks,
@@ -14,7 +15,7 @@ import {
   type Patients,
 } from './ownership.ts';
 import { permitOf, refusedPermit, type Permit } from './permit.ts';
-import type { Action, Policy, Rule } from './policy.ts';
+import { isReading, type Action, type Policy, type Rule } from './policy.ts';
 import { rulesFor } from './rule-index.ts';
 import { parseScope, type ResourceScope } from './scopes.ts';
 
@@ -138,7 +139,7 @@ export class Access {
   private compile(type: string, action: Action, scopes: readonly Reach[]): Permit {
     const basis = { type, action, links: this.links(type) };
     const denies = this.conditions('deny', type, action);
-    const refused = (reason: 'scope' | 'policy' | 'outside-grant', message: string): Permit =>
+    const refused = (reason: Reason, message: string): Permit =>
       refusedPermit(basis, new Refusal(reason, message), denies);
     if (scopes.length === 0) {
       return refused('scope', `This token has no scope to ${action} ${type}: that takes ${type}.${LETTERS[action]}.`);
@@ -146,7 +147,13 @@ export class Access {
     const rules = this.conditions('allow', type, action);
     if (rules.length === 0) return refused('policy', `No policy rule allows this user or client to ${action} ${type}.`);
 
-    const allows = rules.flatMap((rule) => scopes.map((scope) => this.within(scope, rule)));
+    // An app chooses its scopes, so a condition in one is a search like any other.
+    const hides = this.hides(type);
+    const open = scopes.filter(({ criteria }) => !criteria.some(({ parameter }) => ruleHiding(hides, type, parameter)));
+    if (open.length === 0)
+      return refused('hidden-field', `This token's scope tests a field of ${type} that policy hides.`);
+
+    const allows = rules.flatMap((rule) => open.map((scope) => this.within(scope, rule)));
     const usable = allows.flatMap((allow) => this.fitToType(allow, type, action) ?? []);
     if (usable.length > 0) return permitOf(basis, usable, denies);
     return refused('outside-grant', `A grant limited to certain patients may not ${action} ${this.describe(type)}.`);
@@ -181,7 +188,3 @@ export class Access {
 }
 
 const linksByPolicy = new WeakMap<Policy, Map<string, PatientLinks | undefined>>();
-
-function isReading(action: Action | undefined): boolean {
-  return action === 'read' || action === 'search';
-}

@@ -10,6 +10,9 @@ import { isInclude } from './search/includes.ts';
 import { namedPatients } from './search/named-patients.ts';
 import { planSearch, planSource } from './search/plan-search.ts';
 
+/** Each can cost a request to the upstream. */
+const MOST_PATIENTS_LOOKED_UP = 200;
+
 /** Turns an interaction into a plan, or throws the Refusal that says why not. Pure. */
 export function decide(access: Access, interaction: Interaction, records: PatientRecords): Plan {
   switch (interaction.kind) {
@@ -50,7 +53,11 @@ export function patientsToDecideOn(access: Access, interaction: Interaction): st
     interaction.kind === 'search' ||
     (!('id' in interaction && interaction.id) && 'parameters' in interaction && interaction.parameters.length > 0);
   if (!searches) return [];
-  const ids = [...patientsNamed(access, interaction), access.grant.patient, ...ownPatients(access.grant)];
+  const named = patientsNamed(access, interaction);
+  if (named.length > MOST_PATIENTS_LOOKED_UP) {
+    throw new Refusal('over-limit', `With this token, a search may name at most ${MOST_PATIENTS_LOOKED_UP} patients.`);
+  }
+  const ids = [...named, access.grant.patient, ...ownPatients(access.grant)];
   return ids.filter((id) => id !== undefined);
 }
 

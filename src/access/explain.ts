@@ -1,5 +1,5 @@
 import type { Dialect } from '../fhir/dialect.ts';
-import { checkShape } from '../fhir/elements.ts';
+import { checkShape } from '../fhir/shape.ts';
 import { parseInteraction, parseTarget } from '../fhir/interaction.ts';
 import { cloneExact } from '../fhir/json-text/exact.ts';
 import { isResource, type Resource } from '../fhir/json.ts';
@@ -99,7 +99,8 @@ function verdictOn(given: Case, plan: Plan): Verdict {
   switch (plan.kind) {
     case 'read':
       if (!resource) return { allowed: true, rule: plan.permit.allows[0]?.rule.id };
-      if (resource.resourceType === 'Binary' && !contextOf(given, resource)) return { allowed: false };
+      if (resource.resourceType === 'Binary' && !contextOf(given, resource) && !access.seesEverything)
+        return { allowed: false };
       return inspect(access, plan.permit, resource, records, versionOf(given, resource).patients);
     case 'listing':
       return listingVerdict(given, plan);

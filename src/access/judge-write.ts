@@ -1,4 +1,4 @@
-import { referencesIn } from '../fhir/elements.ts';
+import { referencesIn, typedReferencesIn } from '../fhir/elements.ts';
 import { isDeepStrictEqual } from 'node:util';
 import { valuesAt, type Resource } from '../fhir/json.ts';
 import { withInheritedLabels } from '../fhir/labels.ts';
@@ -86,7 +86,7 @@ const NOT_ON_THIS_SERVER = /^(#|urn:|https?:\/\/)\S*$/;
 function vetReferences(access: Access, permit: Permit, resource: Resource): void {
   const { bases } = access.dialect;
   const decisive = new Set(referencesIn(fieldsInspected(access, permit)?.map((field) => resource[field]) ?? resource));
-  for (const holder of referencesIn(resource)) {
+  for (const holder of typedReferencesIn(access.model, resource)) {
     const { reference } = holder;
     if (reference.includes('?')) vetConditionalReference(access, permit, reference);
     else if (permit.unrestricted || parseReference(reference, bases)) continue;

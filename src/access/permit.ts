@@ -9,7 +9,7 @@ import {
   type PatientRecords,
 } from './condition.ts';
 import type { PatientLinks, Patients } from './ownership.ts';
-import type { Action } from './policy.ts';
+import { isReading, type Action } from './policy.ts';
 
 /** What one grant may do with one type by one action: scopes ∩ some allow − every deny. */
 export interface Permit {
@@ -69,6 +69,9 @@ export function judge(permit: Permit, resource: Resource, patients: Patients, re
   if (resource.resourceType !== permit.type) return { allowed: false };
   const denied = denial(permit, resource, patients, records);
   if (denied) return denied;
+  // Until its targets have been looked up, a Provenance that names no patient could be a denied patient's.
+  const unplaced = permit.type === 'Provenance' && patients.members.length === 0 && isReading(permit.action);
+  if (unplaced && permit.denies.some(limitsPatients)) return { allowed: false };
   const allow = permit.allows.find((each) => reaches(each, permit.action, patients, records) && each.matches(resource));
   return allow ? { allowed: true, rule: allow.rule.id } : { allowed: false };
 }
@@ -76,7 +79,7 @@ export function judge(permit: Permit, resource: Resource, patients: Patients, re
 function reaches(allow: Condition, action: Action, { owners, members }: Patients, records: PatientRecords): boolean {
   if (!limitsPatients(allow)) return true;
   const included = (id: string): boolean => includesPatient(allow, id, records);
-  if (action === 'read' || action === 'search') return members.some(included);
+  if (isReading(action)) return members.some(included);
   // Membership is not enough to write: naming oneself as performer must not open another patient's record.
   return owners.length > 0 && members.every(included);
 }

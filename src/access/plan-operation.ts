@@ -54,7 +54,12 @@ function planEverything(access: Access, { parameters }: Operation, id: string): 
   for (const type of listValue(parameters, '_type')) checkedType(access.model, type);
   // Care dates could be hidden fields.
   const forwarded = ['_since', '_lastUpdated', '_type', ...(access.hidesAnything ? [] : ['start', 'end'])];
-  const source = { kind: 'everything', type: undefined, path: `/Patient/${id}/$everything`, exact: false } as const;
+  const source = {
+    kind: 'everything',
+    type: undefined,
+    path: `/Patient/${id}/$everything`,
+    exact: access.seesEverything,
+  } as const;
   return plainListing('searchset', source, parameters, forwarded, anchor);
 }
 

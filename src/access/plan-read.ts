@@ -3,6 +3,7 @@ import { refuseOtherParameters, singleValue, type Parameter } from '../fhir/quer
 import { Refusal } from '../fhir/refusal.ts';
 import { parseSubset, SUBSET_PARAMETERS } from '../fhir/subset.ts';
 import type { Access } from './access.ts';
+import { isUnconditional } from './condition.ts';
 import type { ListingPlan, ReadPlan, Source } from './plan.ts';
 import { parseCount } from './search/plan-search.ts';
 
@@ -22,7 +23,11 @@ export function planHistory(access: Access, { type, id, parameters }: History): 
     const refusal = type === undefined ? undefined : access.permit(type, 'search').refusal;
     if (refusal) throw refusal;
     // Wider histories take no parameter to narrow them by.
-    if (type === undefined ? !access.seesEverything : !access.permit(type, 'search').unrestricted) {
+    if (
+      type === undefined
+        ? !access.seesEverything
+        : !access.permit(type, 'search').unrestricted || !access.hides(type).every(isUnconditional)
+    ) {
       throw new Refusal('would-reveal', 'This history spans resources that this token may not see. Ask for one by id.');
     }
   }
@@ -33,7 +38,8 @@ export function planHistory(access: Access, { type, id, parameters }: History): 
     exact: (anchor?.permit.unrestricted ?? true) && !access.guardsInside(type ?? ''),
   } as const;
   // With no restriction, a deleted resource keeps its history.
-  return plainListing('history', source, parameters, ['_since', '_at'], source.exact ? undefined : anchor);
+  const unrestricted = source.exact && (type === undefined || access.hides(type).length === 0);
+  return plainListing('history', source, parameters, ['_since', '_at'], unrestricted ? undefined : anchor);
 }
 
 /** A listing that no parameter can narrow: whatever comes back is filtered. */

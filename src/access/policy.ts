@@ -4,6 +4,10 @@ import type { FhirModel } from '../fhir/model.ts';
 export const ACTIONS = ['read', 'search', 'create', 'update', 'delete'] as const;
 export type Action = (typeof ACTIONS)[number];
 
+export function isReading(action: Action | undefined): boolean {
+  return action === 'read' || action === 'search';
+}
+
 /** Keys are ANDed and list items ORed. A key left out matches everyone. */
 export interface Who {
   userType?: readonly string[];

@@ -8,11 +8,22 @@ import type { Access } from './access.ts';
 import { concerns, limitsPatients, type Condition, type PatientRecords } from './condition.ts';
 import { recordsWith } from './inspect.ts';
 import type { Patients } from './ownership.ts';
+import type { Rule } from './policy.ts';
 
-/** Removes what `hide` rules cover, in place. Returns the paths that are hidden, whether or not they held anything. */
-export function redact(access: Access, resource: Resource, records: PatientRecords): string[] {
+const NONE: ReadonlySet<Rule> = new Set();
+
+/**
+ * Removes what `hide` rules cover, in place. Returns the paths that are hidden, whether or not they held anything.
+ * The rules in `also` apply whatever their conditions say of this resource.
+ */
+export function redact(
+  access: Access,
+  resource: Resource,
+  records: PatientRecords,
+  also: ReadonlySet<Rule> = NONE,
+): string[] {
   if (!access.hidesAnything) return [];
-  const edits = planEdits(access, resource, recordsWith(access, records, resource), undefined);
+  const edits = planEdits(access, resource, recordsWith(access, records, resource), also, undefined);
   for (const { target, paths, contained } of edits) {
     for (const path of paths) removePath(target, path);
     // The narrative repeats the data in prose. The mark is set even where a field was empty, or it would tell.
@@ -24,6 +35,16 @@ export function redact(access: Access, resource: Resource, records: PatientRecor
     paths.map((path) => [...(target === resource ? [] : [target.resourceType]), ...path].join('.')),
   );
   return [...new Set(names)];
+}
+
+/** The `hide` rules that apply to a resource. What they hide in its current version stays hidden in its older ones. */
+export function rulesHiding(access: Access, resource: Resource, records: PatientRecords): Set<Rule> {
+  const patients = access.patientsOf(resource);
+  const known = recordsWith(access, records, resource);
+  const hides = access
+    .hides(resource.resourceType)
+    .filter((hide) => concerns(hide, patients, known) && hide.matches(resource));
+  return new Set(hides.map(({ rule }) => rule));
 }
 
 interface Edit {
@@ -42,11 +63,13 @@ function planEdits(
   access: Access,
   target: Resource,
   records: PatientRecords,
+  also: ReadonlySet<Rule>,
   container: Container | undefined,
 ): Edit[] {
   const type = target.resourceType;
   const patients = container?.patients ?? access.patientsOf(target);
   const applies = (hide: Condition): boolean => {
+    if (also.has(hide.rule)) return true;
     if (!container) return concerns(hide, patients, records) && hide.matches(target);
     // A contained resource has no labels and no identity of its own, so its container's count too.
     const unplaced = limitsPatients(hide) && patients.members.length === 0;
@@ -59,7 +82,7 @@ function planEdits(
 
   const holdsWholeResources = type === 'Bundle' || type === 'Parameters';
   const innerContainer = container ?? (holdsWholeResources ? undefined : { resource: target, patients });
-  const inner = resourcesIn(target).flatMap((each) => planEdits(access, each, records, innerContainer));
+  const inner = resourcesIn(target).flatMap((each) => planEdits(access, each, records, also, innerContainer));
   return paths.length + inner.length === 0 ? [] : [...inner, { target, paths, contained: container !== undefined }];
 }
 

@@ -14,6 +14,7 @@ interface Place {
   type: string;
 }
 
+const MOST_PLACES = 10_000;
 const STEP =
   /^(?:\.where\(\s*([\w.]+)\s*=\s*'([^'\\]*)'\s*\)|\.extension\('([^'\\]*)'\)|\.(first|last)\(\)|\.(\w+)(?![\w(])|\[(\d+)\])/;
 
@@ -90,7 +91,8 @@ function select(model: FhirModel, resource: Resource, path: string): Place[] {
   let rest = /^[A-Z]/.test(path) ? path.replace(new RegExp(`^${type}\\b`), '') : `.${path}`;
   const having = (property: string, text: string) => (place: Place) =>
     valuesAt(place.value, property.split('.')).includes(text);
-  while (rest !== '') {
+  for (let visited = 0; rest !== ''; visited += places.length + 1) {
+    if (visited > MOST_PLACES) throw new Refusal('over-limit', `The path ${quoted(path)} passes too many elements.`);
     const [step, property, text, url, end, name, index] = STEP.exec(rest) ?? [];
     if (step === undefined) {
       throw new Refusal('unsupported', `The path ${quoted(path)} is not a simple path in a ${type}. Use JSON Patch.`);
@@ -110,6 +112,8 @@ function childrenOf(model: FhirModel, places: readonly Place[], name: string): P
     return Object.keys(parent).flatMap((key) => {
       const element = model.structures.get(parentType)?.get(key);
       if (!element || (key !== name && element.choiceOf !== name)) return [];
+      if (Array.isArray(parent[key]) && parent[key].length > MOST_PLACES)
+        throw inapplicable(name, 'is too long a list');
       const listed = Array.isArray(parent[key]);
       return valuesAt(parent, [key]).map((value, index) => {
         return { parent, parentType, key, index: listed ? index : undefined, value, type: element.type };
@@ -120,7 +124,9 @@ function childrenOf(model: FhirModel, places: readonly Place[], name: string): P
 
 function addChild(model: FhirModel, parent: JsonObject, type: string, name: string, part: JsonObject): void {
   const { key, value, repeats } = build(model, type, name, part);
-  parent[key] = repeats ? [...valuesAt(parent, [key]), value] : value;
+  const list = parent[key];
+  if (repeats && Array.isArray(list)) list.push(value);
+  else parent[key] = repeats ? [...valuesAt(parent, [key]), value] : value;
 }
 
 /** The JSON for an element, from a part that holds either `value[x]` or the element's children as parts. */

@@ -1,11 +1,12 @@
+import { isDeepStrictEqual } from 'node:util';
 import jsonPatch, { type Operation } from 'fast-json-patch';
-import { cloneExact, Decimal } from './json-text/exact.ts';
+import { Decimal, parseExact, stringifyExact } from './json-text/exact.ts';
 import { isObject, isResource, type Resource } from './json.ts';
 import { Refusal } from './refusal.ts';
 
 const OPERATIONS = ['add', 'remove', 'replace', 'move', 'copy', 'test'];
-/** Each copy can double the resource. */
-const MOST_COPIES = 8;
+/** Each copy can double the resource, and each test walk all of it, so together they have a budget in characters. */
+const MOST_TEXT_HANDLED = 4 * 1024 * 1024;
 
 export interface Patch {
   /** Whether its outcome tells the sender something of the stored content. */
@@ -16,12 +17,15 @@ export interface Patch {
 
 export function parseJsonPatch(document: readonly unknown[]): Patch {
   const operations = document.map(checkedOperation);
-  if (operations.filter(({ op }) => op === 'copy').length > MOST_COPIES) {
-    throw new Refusal('over-limit', `A JSON Patch may hold at most ${MOST_COPIES} copy operations.`);
-  }
   return {
     probes: operations.some(({ op }) => op === 'test' || op === 'copy' || op === 'move'),
-    apply: (resource) => operations.forEach((operation, index) => applyOperation(resource, operation, index)),
+    apply(resource) {
+      let handled = 0;
+      for (const [index, operation] of operations.entries()) {
+        if ((handled += applyOperation(resource, operation, index)) <= MOST_TEXT_HANDLED) continue;
+        throw new Refusal('over-limit', 'The JSON Patch copies or tests too much of the resource.');
+      }
+    },
   };
 }
 
@@ -36,32 +40,37 @@ function isPointer(pointer: unknown): boolean {
   return (
     typeof pointer === 'string' &&
     pointer.startsWith('/') &&
+    pointer.length <= 500 &&
     !pointer.split('/').some((step) => step in Object.prototype || step === 'prototype')
   );
 }
 
-function applyOperation(resource: Resource, operation: Operation, index: number): void {
+/** Returns the length of the text that it had to copy or compare. */
+function applyOperation(resource: Resource, operation: Operation, index: number): number {
   try {
     const at = (pointer: string): unknown => jsonPatch.getValueByPointer(resource, pointer);
     if (at(operation.path.slice(0, operation.path.lastIndexOf('/'))) instanceof Decimal)
       throw new Error('no such path');
     // The library would compare and copy exact decimals as if they were objects.
-    if (operation.op === 'test') jsonPatch.applyOperation(numeric(resource), numeric(operation), true);
-    else if (operation.op === 'copy') {
-      const value = cloneExact(at(operation.from));
-      jsonPatch.applyOperation(resource, { op: 'add', path: operation.path, value }, true);
+    let text = '';
+    if (operation.op === 'test') {
+      text = stringifyExact(at(operation.path));
+      if (!isDeepStrictEqual(JSON.parse(text), JSON.parse(stringifyExact(operation.value)))) throw new Error('differs');
+    } else if (operation.op === 'copy') {
+      text = stringifyExact(at(operation.from));
+      jsonPatch.applyOperation(resource, { op: 'add', path: operation.path, value: parseExact(text) }, true);
+    } else if (operation.op === 'move') {
+      // To validate a move, the library would clone the whole resource.
+      const { removed } = jsonPatch.applyOperation(resource, { op: 'remove', path: operation.from }, true) as {
+        removed?: unknown;
+      };
+      text = stringifyExact(removed);
+      jsonPatch.applyOperation(resource, { op: 'add', path: operation.path, value: removed }, true);
     } else jsonPatch.applyOperation(resource, operation, true);
     if (!isResource(resource)) throw new Error('no longer a resource');
+    return text.length;
   } catch {
     // The library's own message quotes the stored resource.
     throw new Refusal('unprocessable', `Operation ${index} (${operation.op}) of the JSON Patch does not apply.`);
   }
-}
-
-function numeric<T>(value: T): T {
-  const text = JSON.stringify(value, function (this: Record<string, unknown>, key, item: unknown) {
-    const original = this[key];
-    return original instanceof Decimal ? Number(original.text) : item;
-  });
-  return JSON.parse(text) as T;
 }

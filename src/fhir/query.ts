@@ -4,7 +4,8 @@ import { quoted, Refusal } from './refusal.ts';
 export type Parameter = readonly [name: string, value: string];
 
 const NAME = /^[A-Za-z_][\w.:-]{0,255}$/;
-const CONTROL_CHARACTER = /\p{Cc}/u;
+const CONTROL_CHARACTER = /[\p{Cc}\p{Cs}]/u;
+const MOST_PARAMETERS = 500;
 
 /** Parses a query string or form body. Parameters with no value are dropped, as FHIR asks. */
 export function parseQuery(query: string): Parameter[] {
@@ -17,6 +18,9 @@ export function parseQuery(query: string): Parameter[] {
     const value = equals < 0 ? '' : decode(pair.slice(equals + 1));
     if (CONTROL_CHARACTER.test(value)) throw new Refusal('malformed', `The value of ${name} has a control character.`);
     if (value.trim() !== '') parameters.push([name, value]);
+    if (parameters.length > MOST_PARAMETERS) {
+      throw new Refusal('over-limit', `A request may have at most ${MOST_PARAMETERS} parameters.`);
+    }
   }
   return parameters;
 }

@@ -17,6 +17,9 @@ const PAGE_SIZE: Parameter = ['_count', '10'];
 
 /** The pickers ask through the same steps as an app, so they show exactly what policy allows, and are audited. */
 export function createDirectory(gateway: Gateway): PatientDirectory {
+  const newestFirst: Parameter =
+    gateway.dialect.model.version === 'DSTU2' ? ['_sort:desc', 'date'] : ['_sort', '-date'];
+
   function accessOf(who: Principal, glassFor?: string): Access {
     const policy = gateway.policies.active;
     const grant = {
@@ -81,15 +84,7 @@ export function createDirectory(gateway: Gateway): PatientDirectory {
 
     searchEncounters: async (who, patient, { page }) =>
       isId(patient)
-        ? search(
-            who,
-            '/Encounter',
-            [
-              ['patient', `Patient/${patient}`],
-              ['_sort', '-date'],
-            ],
-            page,
-          )
+        ? search(who, '/Encounter', [['patient', `Patient/${patient}`], newestFirst], page)
         : { resources: [] },
 
     async hasEncounter(who, patient, id) {

@@ -64,6 +64,13 @@ export interface Trail {
   judgements: Judgement[] | undefined;
 }
 
+/** A request can name any number of patients. Those whose records it is given are all noted, whatever this says. */
+const MOST_PATIENTS_NAMED = 200;
+
+export function notePatients({ patients }: Trail, named: readonly string[]): void {
+  for (const id of named.slice(0, MOST_PATIENTS_NAMED)) patients.add(id);
+}
+
 export interface Call {
   requestId: string;
   address: string | undefined;

@@ -1,7 +1,7 @@
 import { NO_RECORDS } from '../access/condition.ts';
 import { NO_PATIENTS } from '../access/ownership.ts';
 import type { OperationPlan } from '../access/plan.ts';
-import { checkShape } from '../fhir/elements.ts';
+import { checkShape } from '../fhir/shape.ts';
 import { stringifyExact } from '../fhir/json-text/exact.ts';
 import { isObject, isResource, valuesAt, type Resource } from '../fhir/json.ts';
 import { withQuery } from '../fhir/query.ts';

@@ -8,7 +8,7 @@ import { readAttachment, readBinary } from './binary/serve.ts';
 import { cancelExport, exportStatus, startExport } from './bulk/export.ts';
 import { exportFile } from './bulk/file.ts';
 import { runBundle } from './bundle/bundle.ts';
-import type { Exchange, Reply } from './exchange.ts';
+import { notePatients, type Exchange, type Reply } from './exchange.ts';
 import { asRefusal, refusalReply } from './failure.ts';
 import { list } from './listing/list.ts';
 import { openCursor, type Cursor } from './listing/page-links.ts';
@@ -57,7 +57,7 @@ async function plan(exchange: Exchange): Promise<Planned> {
   try {
     trail.plan = decide(access, interaction, records);
   } catch (error) {
-    for (const id of patientsNamed(access, interaction)) trail.patients.add(id);
+    notePatients(trail, patientsNamed(access, interaction));
     throw error;
   }
   return { plan: trail.plan, target, cursor };

@@ -1,4 +1,4 @@
-import { redact } from '../access/redact.ts';
+import { redact, rulesHiding } from '../access/redact.ts';
 import { referencesIn } from '../fhir/elements.ts';
 import { stringifyExact } from '../fhir/json-text/exact.ts';
 import { afterBase } from '../fhir/reference.ts';
@@ -8,8 +8,15 @@ import type { Checked } from './check.ts';
 import type { Exchange } from './exchange.ts';
 import type { ProxyServices } from './services.ts';
 
+export interface View {
+  subset?: Subset;
+  /** The resource as it is now, when an older version is being shown. */
+  current?: Checked;
+}
+
 /** The text of an allowed resource as the app gets it. Unless something in it must change, that is the upstream's own. */
-export function present(exchange: Exchange, { found, records }: Checked, subset?: Subset): string {
+export function present(exchange: Exchange, { found, records }: Checked, view?: View): string {
+  const subset = view?.subset;
   const { access, gateway } = exchange;
   const { text, type } = found;
   const mayHide =
@@ -17,7 +24,8 @@ export function present(exchange: Exchange, { found, records }: Checked, subset?
   if (!mayHide && subset === undefined && !telltales(gateway).test(text)) return text;
 
   const resource = found.whole();
-  let changed = redact(access, resource, records).length > 0;
+  const also = view?.current && rulesHiding(access, view.current.found.whole(), view.current.records);
+  let changed = redact(access, resource, records, also).length > 0;
   if (subset !== undefined) applySubset(access.model, resource, subset);
   for (const holder of referencesIn(resource)) {
     const rest = afterBase(holder.reference, access.dialect.bases);

@@ -10,7 +10,8 @@ import { isUnchanged, stampOf, versionHeaders } from './versions.ts';
 export async function read(exchange: Exchange, plan: ReadPlan): Promise<Reply> {
   const { type, id, versionId, permit, subset } = plan;
   // An old version is served only while the resource, as it is now, is within the grant too.
-  if (versionId !== undefined && !permit.unrestricted) await fetchAllowed(exchange, { ...plan, versionId: undefined });
+  const needsCurrent = versionId !== undefined && (!permit.unrestricted || exchange.access.hides(type).length > 0);
+  const current = needsCurrent ? (await fetchAllowed(exchange, { ...plan, versionId: undefined })).checked : undefined;
   const { checked, headers } = await fetchAllowed(exchange, plan);
   note(exchange, checked, readAgain);
 
@@ -18,7 +19,7 @@ export async function read(exchange: Exchange, plan: ReadPlan): Promise<Reply> {
   const reply = { status: 304, headers: versionHeaders(exchange.gateway, `${type}/${id}`, stamp) };
   return isUnchanged(exchange.request, stamp)
     ? reply
-    : { ...reply, status: 200, body: present(exchange, checked, subset) };
+    : { ...reply, status: 200, body: present(exchange, checked, { subset, current }) };
 }
 
 /** The resource, if it exists and the grant may read it. Otherwise the one 404. */

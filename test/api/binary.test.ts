@@ -129,6 +129,26 @@ describe.runIf(available('java'))('Binary and attachments', () => {
     expect([(await replace(own, clinic.ann)).status, (await ask(token, `DELETE ${own}`)).status]).toEqual([200, 204]);
   });
 
+  it('shields a Binary from writes when its context is denied', async () => {
+    const denied = await store(document(clinic.ann, 'http://x.example', { meta: { security: [RESTRICTED] } }));
+    const [shielded, open] = [await store(binary('a', denied)), await store(binary('a', clinic.ann))];
+    const doctor = await clinic.doctorToken();
+    expect((await ask(doctor, `PUT ${shielded}`, binary('b', undefined, { id: idOf(shielded) }))).status).toBe(403);
+    expect([(await ask(doctor, `DELETE ${shielded}`)).status, (await ask(doctor, `DELETE ${open}`)).status]).toEqual([
+      403, 204,
+    ]);
+  });
+
+  it('resolves an attachment’s link to a Binary that the same transaction puts', async () => {
+    const [key, fullUrl] = [`Binary/b${crypto.randomUUID()}`, `urn:uuid:${crypto.randomUUID()}`];
+    const entry = [
+      { fullUrl, resource: binary('put', clinic.ann, { id: idOf(key) }), request: { method: 'PUT', url: key } },
+      { resource: document(clinic.ann, fullUrl), request: { method: 'POST', url: 'DocumentReference' } },
+    ];
+    const { body } = await ask(token, 'POST /', { resourceType: 'Bundle', type: 'transaction', entry });
+    expect((await direct(body.entry[1].response.location)).content[0].attachment.url).toBe(key);
+  });
+
   it('stores a document and its content in one transaction', async () => {
     const [content, holder] = [`urn:uuid:${crypto.randomUUID()}`, `urn:uuid:${crypto.randomUUID()}`];
     const entry = [

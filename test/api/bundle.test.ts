@@ -78,6 +78,7 @@ describe.runIf(available('java'))('batches and transactions', () => {
     const cases: [object[], number][] = [
       [[create(observation(clinic.bob))], 403],
       [[entry('DELETE', foreign)], 403],
+      [[entry('DELETE', 'Observation?code=\ud800')], 400],
       [[entry('GET', `Observation?patient=${clinic.bob}`)], 403],
       [[create({ resourceType: 'Patient' }, alias), create(observation(alias))], 403],
       [[entry('PUT', clinic.bob, { resourceType: 'Patient', id: idOf(clinic.bob) }, { fullUrl: alias })], 403],

@@ -33,7 +33,9 @@ describe.runIf(available('java'))('operations', () => {
   });
 
   it('filters $everything entry by entry, on every page', async () => {
-    const foreign = await store(observation(clinic.bob));
+    const foreign = await store(
+      observation(clinic.bob, { performer: [to(await store({ resourceType: 'Practitioner' }))] }),
+    );
     const own = await store(observation(clinic.ann, { hasMember: [to(foreign)], performer: [to(clinic.doctor)] }));
     const condition = await store({ resourceType: 'Condition', subject: to(clinic.ann) });
     expect(JSON.stringify(await clinic.direct(`${clinic.ann}/$everything`))).toContain(clinic.bob);

@@ -93,17 +93,41 @@ describe.runIf(available('java'))('paging under a deny rule', () => {
   const { ask, store } = clinic;
   const restricted = { meta: { security: [RESTRICTED] } };
 
+  const onDays = async (patient: string, days: string) => {
+    const entry = [...days].map((kind, day) => ({
+      resource: observation(patient, { effectiveDateTime: `${1900 + day}`, ...(kind === 'R' && restricted) }),
+      request: { method: 'POST', url: 'Observation' },
+    }));
+    await clinic.direct('', 'POST', { resourceType: 'Bundle', type: 'transaction', entry });
+  };
+  /** The years on each page, and the length of its link. */
+  const pagesOf = async (days: string, count: number) => {
+    const patient = await clinic.newPatient();
+    await onDays(patient, days);
+    const token = await clinic.tokenFor(patient);
+    const pages = [];
+    for (let url: string | undefined = `Observation?_count=${count}&_sort=date`; url;) {
+      const page = await ask(token, url);
+      expect(page.body.total).toBeUndefined();
+      url = page.link('next');
+      pages.push({
+        years: (page.body.entry ?? []).map(({ resource }: any) => resource.effectiveDateTime - 1900),
+        link: url?.length,
+      });
+    }
+    return pages;
+  };
+
+  it('cuts pages so that nothing about them shows whether a record was withheld', async () => {
+    const shape = async (days: string) => (await pagesOf(days, 2)).map(({ years, link }) => [years.length, link]);
+    const plain = await shape('....');
+    expect(plain.map(([length]) => length)).toEqual([2, 2]);
+    for (const days of ['R.R..R.R', `.${'R'.repeat(22)}...RR`]) expect(await shape(days)).toEqual(plain);
+  });
+
   it('skips pages that filtering emptied, up to the bound, and loses nothing', async () => {
-    const onDay = (day: number, more = {}) =>
-      store(observation(clinic.ann, { effectiveDateTime: `2020-01-0${day}`, ...more }));
-    for (const day of [1, 2, 4, 5, 6, 7]) await onDay(day, restricted);
-    const [third, eighth] = [await onDay(3), await onDay(8)];
-    const token = await clinic.tokenFor(clinic.ann);
-    const first = await ask(token, 'Observation?_count=1&_sort=date');
-    const second = await ask(token, first.link('next')!);
-    const last = await ask(token, second.link('next')!);
-    expect([first.keys, second.keys, last.keys]).toEqual([[third], [], [eighth]]);
-    expect([first.body.total, last.body.total]).toEqual([undefined, undefined]);
+    const pages = await pagesOf(`${'R'.repeat(65)}.${'R'.repeat(20)}..`, 1);
+    expect(pages.map(({ years }) => years)).toEqual([[], [65], [86], [87]]);
   });
 
   it('withholds what only a withheld match brought along', async () => {
@@ -121,6 +145,8 @@ describe.runIf(available('java'))('paging under a deny rule', () => {
     await prescribe(telling, restricted);
     const token = await clinic.tokenFor(clinic.bob);
     expect((await ask(token, 'MedicationRequest?_include=MedicationRequest:medication')).keys).toEqual([plain, shown]);
+    const indirect = 'Patient?_revinclude=MedicationRequest:patient&_include=MedicationRequest:medication';
+    expect((await ask(token, indirect)).keys).toEqual([plain, shown, clinic.bob]);
     expect((await ask(token, `${clinic.bob}/$everything`)).keys).toEqual([plain, shown, clinic.bob]);
   });
 

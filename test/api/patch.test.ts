@@ -27,7 +27,8 @@ describe.runIf(available('java'))('patches', () => {
       { op: 'test', path: '/valueQuantity/value', value: 1.5 },
       { op: 'replace', path: '/status', value: 'amended' },
       { op: 'add', path: '/referenceRange', value: [{}] },
-      { op: 'copy', from: '/valueQuantity', path: '/referenceRange/0/low' },
+      { op: 'copy', from: '/valueQuantity', path: '/referenceRange/0/high' },
+      { op: 'move', from: '/referenceRange/0/high', path: '/referenceRange/0/low' },
     ];
     const answer = await ask(token, `PATCH Observation/${id}`, patch, JSON_PATCH);
     expect([answer.body.status, answer.text.match(/1\.50/g)?.length]).toEqual(['amended', 2]);
@@ -42,6 +43,9 @@ describe.runIf(available('java'))('patches', () => {
       [own, [{ op: 'add', path: '/performer', value: [to(clinic.bob)] }], 403],
       [own, fhirPathPatch('replace', 'Observation.subject', value({ valueReference: to(clinic.bob) })), 403],
       [foreign, [{ op: 'replace', path: '/subject/reference', value: clinic.ann }], 403],
+      [own, [{ op: 'add', path: '/subjectResource', value: to(clinic.bob) }], 400],
+      [own, Array(201).fill({ op: 'test', path: '/status', value: 'final' }), 400],
+      [own, Array.from({ length: 30 }, (_, n) => ({ op: 'copy', from: '/code', path: `/code/x${n}` })), 400],
       [own, [{ op: 'replace', path: '/id', value: 'other' }], 422],
       [own, [{ op: 'test', path: '/status', value: 'amended' }], 422],
       [own, [{ op: 'add', path: '/__proto__/x', value: 1 }], 400],

@@ -73,6 +73,13 @@ describe.runIf(available('java'))('reads', () => {
     expect((await ask(await clinic.doctorToken(), group)).status).toBe(200);
   });
 
+  it('serves a Binary that has no security context only to a grant that sees everything', async () => {
+    const key = await store({ resourceType: 'Binary', contentType: 'text/plain', data: btoa('loose') });
+    expect((await ask(await clinic.doctorToken(), key)).text).toBe('loose');
+    for (const other of [token, await clinic.doctorToken('user/Binary.rs')])
+      expect((await ask(other, key)).status).toBe(404);
+  });
+
   it('passes the bytes of a resource on as they were', async () => {
     const sent = JSON.stringify(observation(clinic.ann, { valueQuantity: { value: 0 } })).replace(':0}', ':1.50}');
     const { id } = await clinic.direct('Observation', 'POST', sent);

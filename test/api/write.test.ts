@@ -32,6 +32,12 @@ describe.runIf(available('java'))('writes', () => {
     expect((await ask(own, 'Observation')).keys).toEqual([`Observation/${body.id}`]);
   });
 
+  it('takes a URI that merely sits in an element named reference, and a framework’s stray field', async () => {
+    const education = [{ reference: 'https://leaflets.example/vis?lang=en', $$hashKey: 'object:3' }];
+    const body = { resourceType: 'Immunization', patient: to(clinic.ann), education };
+    expect((await ask(token, 'POST Immunization', body)).status).toBe(201);
+  });
+
   it('takes a gzipped body', async () => {
     const headers = { 'content-type': 'application/json', 'content-encoding': 'gzip' };
     const send = (patient: string) =>
@@ -65,7 +71,10 @@ describe.runIf(available('java'))('writes', () => {
       [`"subject":[${bob},${ann}]`, 'not a list'],
       [`"subject":${ann},"performer":[[${bob}]]`, 'must be an object'],
       [`"subject":${ann},"performer":[{"reference":["${clinic.bob}"]}]`, 'not a list'],
-      [`"subject":${ann},"Performer":[${bob}]`, 'spelled performer'],
+      [`"subject":${ann},"Performer":[${bob}]`, 'See performer'],
+      [`"subject":${ann},"subjectResource":${bob}`, 'See subject'],
+      [`"subject":${ann},"_subject":${bob.replace('}', ',"more":{}}')}`, 'not an element'],
+      [`"subject":${ann},"patient":${bob}`, 'not an element'],
       [`"subject":${ann},'performer':[${bob}]`, 'not valid JSON'],
     ];
     for (const [members, cause] of cases) {

@@ -110,6 +110,8 @@ function narrowPatients(
 export function upstreamName(dialect: Dialect, type: string, parameter: SearchParameter): string {
   const { name } = parameter;
   if (name !== 'patient' && name !== 'subject') return name;
+  // On R5, HAPI answers `Person?patient=` with that patient's RelatedPersons as well, and counts them.
+  if (type === 'Person' && dialect.model.version === 'R5') return 'link';
   const twin = dialect.model.searchParameters.get(type)?.get(name === 'patient' ? 'subject' : 'patient');
   if (!twin || !readSameElements(parameter, twin)) return name;
   const declared = dialect.searchParameters.get(type);

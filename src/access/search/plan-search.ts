@@ -73,11 +73,14 @@ export function planSource(
   const { kept, confinement } = narrowing;
   const exact = narrowing.exact && !access.guardsInside(type);
 
+  const standpoint = { access, records, type, confinement, vetted: new Set<string>() };
+  if (compartment !== undefined)
+    vetName({ ...standpoint, written: `Patient/${compartment}/${type}` }, permit.links!.owner.name, false);
   const guards: Parameter[] = [];
   const includes: Include[] = [];
   for (const parameter of parameters) {
     const [name, value] = parameter;
-    const from = { access, records, type, confinement, written: name };
+    const from = { ...standpoint, written: name };
     if (isInclude(name)) includes.push(...vetInclude(from, parameter));
     else if (/^_sort(:asc|:desc)?$/.test(name)) {
       for (const key of value.split(',')) vetName({ ...from, written: `_sort=${key}` }, sortedBy(key), false);

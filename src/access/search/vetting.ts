@@ -3,6 +3,7 @@ import { splitValues, type Parameter } from '../../fhir/query.ts';
 import { quoted, Refusal } from '../../fhir/refusal.ts';
 import type { Access } from '../access.ts';
 import type { PatientRecords } from '../condition.ts';
+import { ruleHiding } from '../hidden-fields.ts';
 import { isSingleValued, readSameElements } from '../ownership.ts';
 import { covers, patientValues, type Confinement } from './narrowing.ts';
 
@@ -19,6 +20,8 @@ export interface Standpoint {
   confinement: Confinement | undefined;
   /** The parameter as the app wrote it, for messages. */
   written: string;
+  /** The ends of chains that have passed. Untyped links fan out, and would otherwise be vetted exponentially often. */
+  vetted: Set<string>;
 }
 
 const COMMON = new Set(['_id', '_lastUpdated', '_tag', '_security', '_profile', '_source', '_language']);
@@ -70,18 +73,10 @@ export function visibleParameter(from: Standpoint, code: string): SearchParamete
   if (!parameter && !declared && !access.seesAll(type)) throw unknown(from);
   if (access.guardsInside(type) && parameter?.kind === 'reference') needs(from, false, 'the resources inside a Bundle');
 
-  for (const { rule } of access.hides(type)) {
-    if (rule.fieldsFor(type).some((hidden) => mayRead(parameter, hidden))) {
-      const message = `${quoted(from.written)} would test a field of ${type} that policy hides from this token.`;
-      throw new Refusal('hidden-field', message, { rule: rule.id });
-    }
-  }
-  return parameter;
-}
-
-function mayRead(parameter: SearchParameter | undefined, hidden: readonly string[]): boolean {
-  if (!parameter?.paths) return parameter?.fields?.includes(hidden[0] ?? '') ?? true;
-  return parameter.paths.some(({ path }) => path.every((name, at) => at >= hidden.length || name === hidden[at]));
+  const rule = ruleHiding(access.hides(type), type, parameter);
+  if (!rule) return parameter;
+  const message = `${quoted(from.written)} would test a field of ${type} that policy hides from this token.`;
+  throw new Refusal('hidden-field', message, { rule: rule.id });
 }
 
 function vetChain(
@@ -121,7 +116,10 @@ function vetChain(
     const safe = mayAdd && single && confinement !== undefined && 'ids' in confinement && targets.every(confinable);
     needs(from, safe, `${closed.slice(0, 3).join(', ')} resources`);
   }
-  for (const target of targets) step(target);
+  for (const target of targets.filter((each) => !from.vetted.has(`${each}.${rest}`))) {
+    step(target);
+    from.vetted.add(`${target}.${rest}`);
+  }
   if (closed.length === 0 || !confinement || !('ids' in confinement)) return [];
   const name = `${link.name}${onlyType === undefined ? '' : `:${onlyType}`}.patient`;
   return [[name, patientValues(access.dialect, link, confinement.ids)]];

@@ -1,9 +1,10 @@
+import { NO_RECORDS } from '../../access/condition.ts';
 import { inspect } from '../../access/inspect.ts';
-import { NO_PATIENTS, type Patients } from '../../access/ownership.ts';
+import { NO_PATIENTS } from '../../access/ownership.ts';
 import type { Permit } from '../../access/permit.ts';
 import { valuesAt, type Resource } from '../../fhir/json.ts';
 import { isJsonType, isNdjsonType } from '../../fhir/media-type.ts';
-import { parseReference } from '../../fhir/reference.ts';
+import { parseReference, type ResourceKey } from '../../fhir/reference.ts';
 import { Refusal, upstreamFault } from '../../fhir/refusal.ts';
 import { checkRead, type Checked } from '../check.ts';
 import { collect } from '../collect.ts';
@@ -52,34 +53,28 @@ async function fetchSummary(
   }
 }
 
-/**
- * The patients of a Binary's security context, if the grant may read that resource.
- * `pending` holds what the same transaction is about to write.
- */
-export async function contextPatients(
-  exchange: Exchange,
-  binary: Resource,
-  pending?: ReadonlyMap<string, Resource>,
-): Promise<Patients | undefined> {
-  const { access, gateway } = exchange;
+export function contextKey({ access }: Exchange, binary: Resource): ResourceKey | undefined {
   const [reference] = valuesAt(binary, ['securityContext', 'reference']);
   const key = typeof reference === 'string' ? parseReference(reference, access.dialect.bases) : undefined;
-  if (!key || key.type === 'Binary' || !access.model.resourceTypes.has(key.type)) return undefined;
-  const written = pending?.get(`${key.type}/${key.id}`);
-  if (written) return access.patientsOf(written);
-  const { found } = await fetchResource(gateway, key.type, key.id);
-  const context = found && (await checkRead(exchange, found));
-  return context?.verdict.allowed ? context.patients : undefined;
+  return key && key.type !== 'Binary' && access.model.resourceTypes.has(key.type) ? key : undefined;
 }
 
-/** Whether the grant may read this Binary by its id. */
+/** The verdict on reading a Binary's security context. Undefined when it has none that exists. */
+export async function checkContext(exchange: Exchange, binary: Resource): Promise<Checked | undefined> {
+  const key = contextKey(exchange, binary);
+  const found = key && (await fetchResource(exchange.gateway, key.type, key.id)).found;
+  return found && checkRead(exchange, found);
+}
+
+/** Whether the grant may read this Binary by its id. With no context, it could be anyone's. */
 export async function checkBinary(exchange: Exchange, found: Found): Promise<Checked> {
-  const { access, gateway } = exchange;
+  const { access } = exchange;
   const binary = found.whole();
-  const patients = await contextPatients(exchange, binary);
-  const records = await gateway.relationships.load(access, patients?.members ?? []);
-  const verdict = patients
+  const context = await checkContext(exchange, binary);
+  const { patients = NO_PATIENTS, records = NO_RECORDS } = context ?? {};
+  const reachable = context ? context.verdict.allowed : access.seesEverything;
+  const verdict = reachable
     ? inspect(access, access.permit('Binary', 'read'), binary, records, patients)
-    : { allowed: false };
-  return { found, verdict, records, patients: patients ?? NO_PATIENTS };
+    : { allowed: false, rule: context?.verdict.rule };
+  return { found, verdict, records, patients };
 }

@@ -4,6 +4,7 @@ import type { Resource } from '../../fhir/json.ts';
 import { afterBase } from '../../fhir/reference.ts';
 import { quoted, Refusal } from '../../fhir/refusal.ts';
 import type { Exchange } from '../exchange.ts';
+import type { Surroundings } from '../writing/references.ts';
 import { binaryNamed, holderOf } from './attachment-links.ts';
 import { checkBinary, describeBinary } from './describe.ts';
 import { visibleHolder } from './serve.ts';
@@ -19,11 +20,17 @@ export function rememberAuthor({ access, gateway }: Exchange, binary: string): P
  * Whoever can read a resource can follow its attachments. So a write may link only to a Binary that its author
  * could reach already. Sealed and public URLs are turned back into the upstream's, in place.
  */
-export async function guardLinks(exchange: Exchange, resource: Resource, stored: Resource | undefined): Promise<void> {
+export async function guardLinks(
+  exchange: Exchange,
+  resource: Resource,
+  stored: Resource | undefined,
+  { known, pending }: Surroundings,
+): Promise<void> {
   const { access, gateway } = exchange;
   const { bases } = access.dialect;
   const storedUrls = stored ? attachmentsIn(access.model, stored).map(({ url }) => url) : [];
   for (const attachment of attachmentsIn(access.model, resource)) {
+    attachment.url = known.get(attachment.url) ?? attachment.url;
     const ours = afterBase(attachment.url.trim(), [gateway.fhirBase]);
     const [url = '', sealed] = ours === undefined ? [attachment.url] : ours.slice(1).split(`?${SEALED}=`);
     const binary = binaryNamed(url, bases);
@@ -34,7 +41,7 @@ export async function guardLinks(exchange: Exchange, resource: Resource, stored:
     }
     const kept = storedUrls.find((each) => binaryNamed(each, bases) === binary);
     attachment.url = ours === undefined ? url : (kept ?? url);
-    if (kept === undefined && !(await mayLink(exchange, binary, sealed))) {
+    if (kept === undefined && !pending.has(`Binary/${binary}`) && !(await mayLink(exchange, binary, sealed))) {
       throw new Refusal(
         'outside-grant',
         `The attachment ${quoted(url)} does not exist, or this token may not read it.`,

@@ -1,4 +1,4 @@
-import { referencesIn } from '../../fhir/elements.ts';
+import { typedReferencesIn } from '../../fhir/elements.ts';
 import { cloneExact } from '../../fhir/json-text/exact.ts';
 import type { Resource } from '../../fhir/json.ts';
 import { quoted, Refusal } from '../../fhir/refusal.ts';
@@ -58,7 +58,7 @@ export function resolveAliases(services: ProxyServices, writes: readonly Aliased
     const { sent, stored, plan } = located;
     // What a conditional create matched stays as it is, so its body says nothing of the stored resource.
     if (!sent || (stored && plan.method === 'create')) continue;
-    const dangling = referencesIn(sent).find(
+    const dangling = typedReferencesIn(services.dialect.model, sent).find(
       ({ reference: to }) => to.startsWith('urn:uuid:') && !known.has(to) && !standIns.has(to),
     );
     if (dangling) {

@@ -1,39 +1,42 @@
 import { setImmediate as otherWork } from 'node:timers/promises';
 import { NO_RECORDS, type PatientRecords } from '../../access/condition.ts';
+import { ruleHiding } from '../../access/hidden-fields.ts';
 import { fieldsInspected } from '../../access/inspect.ts';
 import { inspectListed, matchPermit } from '../../access/listed.ts';
 import type { Source } from '../../access/plan.ts';
 import type { JsonNode } from '../../fhir/json-text/document.ts';
 import { upstreamFault } from '../../fhir/refusal.ts';
-import { needsTargets, note, patientsOfTargets, type Checked } from '../check.ts';
+import { needsTargets, patientsOfTargets, type Checked } from '../check.ts';
 import type { Exchange } from '../exchange.ts';
 import { entriesOf } from '../forward.ts';
 import { Found } from '../found.ts';
-import { dropStrays } from './strays.ts';
 
 /** Entries handled before other requests get a turn. */
 export const ENTRIES_AT_ONCE = 256;
 
 export interface Listed extends Checked {
-  entry: JsonNode;
+  /** Its place in the upstream's Bundle, if it came in one. */
+  entry: JsonNode | undefined;
   isMatch: boolean;
 }
 
 export interface CheckedPage {
   /** What the grant may see, in the upstream's order. */
-  listed: Listed[];
+  matches: Listed[];
+  included: Listed[];
+  withheld: Listed[];
   outcomes: Found[];
   /** The entries of a history that record a deletion. */
   deletions: JsonNode[];
-  matches: number;
-  withheldMatches: number;
+  /** Whether the upstream gave a resource of another type as a match, which makes its count wrong. */
+  miscounted: boolean;
 }
 
 type Candidate = Pick<Listed, 'found' | 'entry' | 'isMatch'>;
 
 /** Checks every entry of a Bundle. The upstream is never trusted to have filtered. */
 export async function checkPage(exchange: Exchange, source: Source, bundle: Found): Promise<CheckedPage> {
-  const page: CheckedPage = { listed: [], outcomes: [], deletions: [], matches: 0, withheldMatches: 0 };
+  const page: CheckedPage = { matches: [], included: [], withheld: [], outcomes: [], deletions: [], miscounted: false };
   const entries = entriesOf(bundle);
   const all: Listed[] = [];
   for (let from = 0; from < entries.length; from += ENTRIES_AT_ONCE) {
@@ -42,23 +45,24 @@ export async function checkPage(exchange: Exchange, source: Source, bundle: Foun
     const records = exchange.access.usesPanels ? await recordsFor(exchange, candidates) : NO_RECORDS;
     all.push(...judgeAll(exchange, source, candidates, records));
   }
-  if (all.some(({ isMatch }) => !isMatch)) {
-    await admitProvenances(exchange, source, all);
-    dropStrays(exchange.access, source, all);
+  if (all.some((each) => each.isMatch && breaksNarrowing(source, each))) {
+    throw upstreamFault(`it ignored the narrowing of a ${source.type} search: a match is outside the grant`);
   }
+  if (all.some(({ found }) => found.type === 'Provenance')) await admitProvenances(exchange, source, all);
 
   for (const each of all) {
-    const { isMatch, verdict } = each;
-    note(exchange, each, (access, resource, records, patients) =>
-      inspectListed(access, source, resource, isMatch, records, patients),
-    );
-    if (verdict.allowed) page.listed.push(each);
-    if (isMatch || source.kind === 'everything') page[verdict.allowed ? 'matches' : 'withheldMatches']++;
-    if (isMatch && source.kind === 'search' && breaksNarrowing(source, each)) {
-      throw upstreamFault(`it ignored the narrowing of a ${source.type} search: a match is outside the grant`);
-    }
+    if (!each.verdict.allowed) page.withheld.push(each);
+    else if (source.kind === 'everything' ? isOfPatient(exchange, source, each) : each.isMatch) page.matches.push(each);
+    else page.included.push(each);
   }
   return page;
+}
+
+/** Whether an entry of `$everything` is the patient's own, by a field that the grant may see. */
+function isOfPatient({ access }: Exchange, { exact, path }: Source, { found: { type }, patients }: Listed): boolean {
+  if (exact) return true;
+  const hidden = access.links(type)?.members.some((parameter) => ruleHiding(access.hides(type), type, parameter));
+  return !hidden && patients.members.includes(path.split('/')[2] ?? '');
 }
 
 function sortOut(
@@ -86,6 +90,7 @@ function sortOut(
     } else if (source.kind === 'instance-history' && source.path !== `/${found.key}/_history`) {
       throw upstreamFault("it put another resource into one resource's history");
     } else {
+      page.miscounted ||= source.kind === 'search' && mode === 'match' && found.type !== source.type;
       candidates.push({ found, entry, isMatch: isHistory || (found.type === source.type && mode !== 'include') });
     }
   }
@@ -124,14 +129,14 @@ function judgeAll(exchange: Exchange, source: Source, candidates: Candidate[], r
 async function admitProvenances(exchange: Exchange, source: Source, all: readonly Listed[]): Promise<void> {
   const { access, gateway } = exchange;
   const permit = access.permit('Provenance', 'search');
-  const pending = all.filter((each) => !each.isMatch && needsTargets(permit, each));
+  const pending = all.filter((each) => needsTargets(permit, each));
   if (pending.length === 0) return;
   const visible = new Map(all.filter(({ verdict }) => verdict.allowed).map((each) => [each.found.key, each]));
   for (const provenance of pending) {
     const patients = await patientsOfTargets(exchange, provenance, visible);
     if (!patients) continue;
     const records = await gateway.relationships.load(access, patients.members);
-    const verdict = inspectListed(access, source, provenance.found.whole(), false, records, patients);
+    const verdict = inspectListed(access, source, provenance.found.whole(), provenance.isMatch, records, patients);
     Object.assign(provenance, { patients, records, verdict });
   }
 }

@@ -1,92 +1,151 @@
+import { inspectListed } from '../../access/listed.ts';
 import type { ListingPlan, Source } from '../../access/plan.ts';
 import type { Parameter } from '../../fhir/query.ts';
-import { upstreamFault } from '../../fhir/refusal.ts';
+import { note } from '../check.ts';
 import type { Exchange } from '../exchange.ts';
+import type { Listed } from './check-page.ts';
+import { reachedFrom, sharedResourcesOf } from './companions.ts';
 import { fetchPage, type Page } from './fetch-page.ts';
 import type { Position } from './page-links.ts';
+import { trustedTotal } from './totals.ts';
 
-/** The page size of a search over several types, when the app names none. */
+/** The size of a page that the gateway cuts itself, when the app names none. */
 const USUAL_COUNT = 20;
 
-/** What goes into one answer to the app. */
+/** What one source puts into an answer. */
+export interface Section {
+  /** The first page fetched of it. */
+  page: Page;
+  listed: Listed[];
+}
+
 export interface Gathered {
-  pages: Page[];
+  sections: Section[];
   total: number | undefined;
   next: Position | undefined;
   previous: Position | undefined;
 }
 
-/** Fetches until there is something to show, passing over pages that filtering emptied and types that hold nothing. */
-export async function gather(
+type Listing = Pick<ListingPlan, 'sources' | 'count'>;
+
+export function gather(exchange: Exchange, listing: Listing, start: Position, fresh: boolean): Promise<Gathered> {
+  const [source, another] = listing.sources;
+  const asItComes = another === undefined && source?.exact === true && start.skip === undefined;
+  return (asItComes ? passPage : cutPage)(exchange, listing, start, fresh);
+}
+
+/** The upstream's query is the whole restriction, so its pages and counts are the grant's. */
+async function passPage(
   exchange: Exchange,
-  { sources, count }: Pick<ListingPlan, 'sources' | 'count'>,
+  { sources, count }: Listing,
   start: Position,
   fresh: boolean,
 ): Promise<Gathered> {
-  const { gateway, trail } = exchange;
-  const { limits } = gateway;
-  const wanted = count ?? (sources.length > 1 ? USUAL_COUNT : undefined);
-  const size = wanted === undefined ? undefined : Math.min(wanted, limits.count);
-  const paging: Parameter[] = size === undefined ? [] : [['_count', String(size)]];
+  const { access, gateway } = exchange;
+  const source = sources[0]!;
+  const paging: Parameter[] = count === undefined ? [] : [['_count', String(Math.min(count, gateway.limits.count))]];
+  const page = await fetchPage(exchange, source, start.target ?? paging, fresh);
+  const { matches, included, withheld } = page;
+  // A relationship changed, or the server ignored a chain: what it sent has to be filtered after all.
+  if (withheld.some(({ isMatch }) => isMatch))
+    return cutPage(exchange, { sources: [{ ...source, exact: false }], count }, start, fresh, page);
 
-  const pages: Page[] = [];
+  const asAsked = withheld.length === 0 && source.includes.length > 0;
+  const listed =
+    included.length === 0
+      ? matches
+      : [...matches, ...(asAsked ? included : reachedFrom(access, source, matches, included))];
+  noteAll(exchange, source, listed);
+  noteAll(exchange, source, withheld);
+  const allHere = start.target === undefined && page.next === undefined;
+  const at = (target: string | undefined): Position | undefined =>
+    target === undefined ? undefined : { source: 0, target };
+  const total = source.kind === 'everything' ? undefined : await trustedTotal(exchange, page, allHere);
+  return { sections: [{ page, listed }], total, next: at(page.next), previous: at(page.previous) };
+}
+
+/**
+ * Fills the page with visible matches, and links to another only once one more has been seen. Otherwise a short page,
+ * or a link that leads to nothing, would tell an app that a withheld record matches what it searched for.
+ */
+async function cutPage(
+  exchange: Exchange,
+  { sources, count }: Listing,
+  start: Position,
+  fresh: boolean,
+  first?: Page,
+): Promise<Gathered> {
+  const { limits } = exchange.gateway;
+  const size = Math.min(count ?? USUAL_COUNT, limits.count);
+  const paging: Parameter[] = [['_count', String(Math.min(Math.max(size, USUAL_COUNT), limits.count))]];
+  const taken = new Map<Source, Taken>();
   let position: Position | undefined = start;
-  let shown = 0;
-  for (let skipped = 0; position && skipped <= limits.skippedPages;) {
-    const { returned } = trail;
-    const page = await fetchPage(exchange, sources[position.source]!, position.target ?? paging, fresh);
-    const matches = page.matches + (page.source.exact ? page.deletions.length : 0);
-    // A further type joins this page only if it fits. Otherwise it opens the next.
-    if (shown > 0 && shown + matches > (size ?? 0)) {
-      trail.returned = returned;
+  let room = size;
+  for (let followed = 0; position && followed <= limits.skippedPages;) {
+    const source: Source = sources[position.source]!;
+    const page: Page =
+      position === start && first ? first : await fetchPage(exchange, source, position.target ?? paging, fresh);
+    const skip: number = position.skip ?? 0;
+    const matches = page.matches.slice(skip, skip + room);
+    const section = taken.get(source) ?? { page, matches: [], included: [] };
+    taken.set(source, {
+      page: section.page,
+      matches: [...section.matches, ...matches],
+      included: [...section.included, ...page.included],
+    });
+    if (skip === 0) noteAll(exchange, source, page.withheld);
+
+    if (page.matches.length > skip + room) {
+      position = { source: position.source, target: position.target, skip: skip + room };
       break;
     }
-    pages.push(page);
-    shown += matches;
+    room -= matches.length;
+    if (page.next !== undefined) followed++;
     const following: number = position.source + 1;
-    if (page.next === undefined) position = following < sources.length ? { source: following } : undefined;
-    else {
-      position = { source: position.source, target: page.next };
-      if (shown > 0) break;
-      skipped++;
-    }
+    position =
+      page.next !== undefined
+        ? { source: position.source, target: page.next, skip: 0 }
+        : following < sources.length
+          ? { source: following, skip: 0 }
+          : undefined;
   }
 
-  const [first] = pages;
-  const alone =
-    sources.length === 1 && first?.source.exact === true && pages.every((page) => page.withheldMatches === 0);
-  const allHere = start.source === 0 && start.target === undefined && position === undefined;
-  return {
-    pages,
-    total: alone
-      ? await trustedTotal(exchange, first, allHere)
-      : allHere && isFromTheStart(sources)
-        ? shown
-        : undefined,
-    next: position,
-    previous: alone && first.previous !== undefined ? { source: 0, target: first.previous } : undefined,
-  };
+  const { sections, sent } = await withCompanions(exchange, taken, start.sent ?? []);
+  const allHere = start.skip === undefined && start.target === undefined && position === undefined;
+  const total = allHere && sources.every(({ exact }) => exact) ? size - room : undefined;
+  return { sections, total, next: position && { ...position, sent }, previous: undefined };
 }
 
-/** When one answer holds every match, the gateway can count them itself. */
-function isFromTheStart(sources: readonly Source[]): boolean {
-  return sources.every(({ kind, exact }) => kind === 'search' && exact);
+interface Taken {
+  page: Page;
+  matches: Listed[];
+  included: Listed[];
 }
 
-async function trustedTotal(exchange: Exchange, page: Page, allHere: boolean): Promise<number | undefined> {
-  const { total, matches, source } = page;
-  if (total === undefined || total === 0 || (allHere && total === matches)) return total;
-  return (await exchange.gateway.honoured.all(source)) ? total : undefined;
-}
-
-export async function countMatches(exchange: Exchange, sources: readonly Source[], fresh: boolean): Promise<number> {
-  let sum = 0;
-  for (const source of sources) {
-    const page = await fetchPage(exchange, source, [['_summary', 'count']], fresh);
-    const total = page.withheldMatches > 0 ? undefined : await trustedTotal(exchange, page, false);
-    if (total === undefined)
-      throw upstreamFault(`it gave no count of ${source.type}, or one that ignores the narrowing`);
-    sum += total;
+async function withCompanions(
+  exchange: Exchange,
+  taken: ReadonlyMap<Source, Taken>,
+  alreadySent: readonly string[],
+): Promise<{ sections: Section[]; sent: string[] }> {
+  const sections: Section[] = [];
+  const sent = [...alreadySent];
+  for (const [source, { page, matches, included }] of taken) {
+    const isEverything = source.kind === 'everything';
+    const companions = isEverything
+      ? await sharedResourcesOf(exchange, source, matches, included, sent)
+      : reachedFrom(exchange.access, source, matches, included);
+    if (isEverything) sent.push(...companions.map(({ found }) => found.key));
+    const listed = [...matches, ...companions];
+    noteAll(exchange, source, listed);
+    sections.push({ page: { ...page, deletions: [] }, listed });
   }
-  return sum;
+  return { sections, sent };
+}
+
+function noteAll(exchange: Exchange, source: Source, all: readonly Listed[]): void {
+  for (const each of all) {
+    note(exchange, each, (access, resource, records, patients) =>
+      inspectListed(access, source, resource, each.isMatch, records, patients),
+    );
+  }
 }

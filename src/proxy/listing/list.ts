@@ -3,28 +3,27 @@ import type { ListingPlan, Source } from '../../access/plan.ts';
 import type { Target } from '../../fhir/interaction.ts';
 import { withQuery } from '../../fhir/query.ts';
 import { Refusal } from '../../fhir/refusal.ts';
-import type { Exchange, Reply } from '../exchange.ts';
+import { notePatients, type Exchange, type Reply } from '../exchange.ts';
 import { fetchAllowed } from '../read.ts';
-import { countMatches, gather, type Gathered } from './gather.ts';
+import { gather, type Gathered } from './gather.ts';
 import { pageUrl, sealCursor, type Cursor, type Position } from './page-links.ts';
 import { presentEntries } from './present-page.ts';
+import { countMatches } from './totals.ts';
 
 /** Answers a search, a history or `$everything`: from its start, or from where a paging link left off. */
 export async function list(exchange: Exchange, plan: ListingPlan, target: Target, cursor?: Cursor): Promise<Reply> {
   const { gateway, request, trail } = exchange;
-  if (plan.anchor) {
-    const { checked } = await fetchAllowed(exchange, plan.anchor);
-    for (const id of checked.patients.owners) trail.patients.add(id);
-  }
+  const anchor = plan.anchor && (await fetchAllowed(exchange, plan.anchor)).checked;
+  for (const id of anchor?.patients.owners ?? []) trail.patients.add(id);
   for (const { confinement } of plan.sources) {
-    if (confinement && 'ids' in confinement) for (const id of confinement.ids) trail.patients.add(id);
+    if (confinement && 'ids' in confinement) notePatients(trail, confinement.ids);
   }
 
   const fresh =
     request.header('cache-control')?.includes('no-cache') === true ||
     plan.sources.some(({ type }) => gateway.recentWrites.include(type));
-  const { pages, total, next, previous }: Gathered = plan.countOnly
-    ? { pages: [], total: await countMatches(exchange, plan.sources, fresh), next: undefined, previous: undefined }
+  const { sections, total, next, previous }: Gathered = plan.countOnly
+    ? { sections: [], total: await countMatches(exchange, plan.sources, fresh), next: undefined, previous: undefined }
     : await gather(exchange, { ...plan, sources: sourcesAt(plan, cursor) }, cursor ?? { source: 0 }, fresh);
 
   const first = cursor?.request ?? asGet(target);
@@ -36,7 +35,8 @@ export async function list(exchange: Exchange, plan: ListingPlan, target: Target
   }
 
   const runs: string[] = [];
-  for (const page of pages) runs.push(...(await presentEntries(exchange, page, plan.subset)));
+  const view = { subset: plan.subset, current: plan.bundleType === 'history' ? anchor : undefined };
+  for (const section of sections) runs.push(...(await presentEntries(exchange, section, view)));
   // The upstream's own Bundle id is the key to its pages, so it is replaced.
   const head = JSON.stringify({ resourceType: 'Bundle', id: randomUUID(), type: plan.bundleType, total, link });
   if (runs.length === 0) return { status: 200, headers: {}, body: head };

@@ -15,6 +15,10 @@ export interface Position {
   source: number;
   /** The upstream's own link, less its base. Absent at the start of a source. */
   target?: string;
+  /** Set where the gateway cuts the pages itself: how many visible matches of that one have been shown. */
+  skip?: number;
+  /** The shared resources that `$everything` has sent so far. */
+  sent?: readonly string[];
 }
 
 export interface Cursor extends Position {
@@ -31,7 +35,9 @@ function binding({ access }: Exchange): string {
 export async function sealCursor(exchange: Exchange, cursor: Cursor): Promise<string> {
   const { keyring, store, limits, fhirBase } = exchange.gateway;
   const sealed = keyring.seal(cursor, binding(exchange), LIFETIME_MS);
-  if (fhirBase.length + sealed.length + 16 <= Math.min(LONGEST_LINK, limits.urlLength)) return sealed;
+  // Where results are filtered, even the length of the upstream's link would hint at how many were passed over.
+  const fits = fhirBase.length + sealed.length + 16 <= Math.min(LONGEST_LINK, limits.urlLength);
+  if (fits && cursor.skip === undefined) return sealed;
   const key = randomUUID();
   await store.set(`cursor:${key}`, sealed, LIFETIME_MS);
   return keyring.seal(key, binding(exchange), LIFETIME_MS);

@@ -3,20 +3,21 @@ import type { JsonNode } from '../../fhir/json-text/document.ts';
 import { isObject, valuesAt } from '../../fhir/json.ts';
 import { parseReference } from '../../fhir/reference.ts';
 import { operationOutcome } from '../../fhir/refusal.ts';
-import type { Subset } from '../../fhir/subset.ts';
 import type { Exchange } from '../exchange.ts';
 import type { Found } from '../found.ts';
-import { present } from '../present.ts';
+import { present, type View } from '../present.ts';
 import { publicOutcome } from '../upstream-errors.ts';
 import { stampOf, versionIn } from '../versions.ts';
 import { ENTRIES_AT_ONCE, type Listed } from './check-page.ts';
 import type { Page } from './fetch-page.ts';
+import type { Section } from './gather.ts';
 
-/** The entries of a page as JSON text, in comma-joined runs. Each is rebuilt around its resource, from known fields. */
-export async function presentEntries(exchange: Exchange, page: Page, subset: Subset | undefined): Promise<string[]> {
+/** The entries of a section as JSON text, in comma-joined runs. Each is rebuilt around its resource, from known fields. */
+export async function presentEntries(exchange: Exchange, section: Section, view: View): Promise<string[]> {
+  const { page } = section;
   const { kind } = page.source;
   const isHistory = kind === 'history' || kind === 'instance-history';
-  const items: (Listed | JsonNode)[] = isHistory && page.source.exact ? withDeletions(page) : page.listed;
+  const items = page.deletions.length > 0 ? withDeletions(section) : section.listed;
   const runs: string[] = [];
   for (let from = 0; from < items.length; from += ENTRIES_AT_ONCE) {
     if (from > 0) await otherWork();
@@ -25,7 +26,7 @@ export async function presentEntries(exchange: Exchange, page: Page, subset: Sub
       const text =
         typeof item === 'number'
           ? deletionEntry(exchange, page, item)
-          : resourceEntry(exchange, page, item, isHistory, subset);
+          : resourceEntry(exchange, page, item, isHistory, view);
       run += run === '' ? text : `,${text}`;
     }
     runs.push(run);
@@ -33,16 +34,16 @@ export async function presentEntries(exchange: Exchange, page: Page, subset: Sub
   return [...runs, ...page.outcomes.map((outcome) => outcomeEntry(exchange, page, outcome))];
 }
 
-function withDeletions({ listed, deletions }: Page): (Listed | JsonNode)[] {
-  const place = (item: Listed | JsonNode): number => (typeof item === 'number' ? item : item.entry);
+function withDeletions({ listed, page: { deletions } }: Section): (Listed | JsonNode)[] {
+  const place = (item: Listed | JsonNode): number => (typeof item === 'number' ? item : (item.entry ?? 0));
   return [...listed, ...deletions].sort((first, second) => place(first) - place(second));
 }
 
-function resourceEntry(exchange: Exchange, page: Page, listed: Listed, isHistory: boolean, subset?: Subset): string {
+function resourceEntry(exchange: Exchange, page: Page, listed: Listed, isHistory: boolean, view: View): string {
   const { found, entry } = listed;
-  const isMatch = listed.isMatch || page.source.kind === 'everything';
+  const isMatch = listed.isMatch || (page.source.kind === 'everything' && entry !== undefined);
   const fullUrl = found.id === undefined ? '' : `"fullUrl":"${exchange.gateway.fhirBase}/${found.type}/${found.id}",`;
-  const head = `{${fullUrl}"resource":${present(exchange, listed, isMatch ? subset : undefined)},`;
+  const head = `{${fullUrl}"resource":${present(exchange, listed, isMatch ? view : undefined)},`;
   if (!isHistory) return head + (isMatch ? '"search":{"mode":"match"}}' : '"search":{"mode":"include"}}');
 
   const { document } = found;

@@ -1,6 +1,6 @@
 import { targetOutsideGrant } from '../../access/judge-write.ts';
 import type { Source, WritePlan } from '../../access/plan.ts';
-import { checkShape } from '../../fhir/elements.ts';
+import { checkShape } from '../../fhir/shape.ts';
 import type { Resource } from '../../fhir/json.ts';
 import { isId } from '../../fhir/reference.ts';
 import { quoted, Refusal } from '../../fhir/refusal.ts';
@@ -10,7 +10,6 @@ import type { Exchange } from '../exchange.ts';
 import { fetchResource } from '../forward.ts';
 import type { Found } from '../found.ts';
 import { gather } from '../listing/gather.ts';
-import type { Position } from '../listing/page-links.ts';
 import { stampOf } from '../versions.ts';
 
 /** A write whose target is known: conditions are resolved, and the stored version is at hand. */
@@ -84,14 +83,9 @@ async function sentResource({ access, request }: Exchange, { method, type, id }:
 /** A condition sees what a search would: a match outside the grant does not exist for it. */
 async function onlyMatch(exchange: Exchange, source: Source): Promise<Found | undefined> {
   const unrecorded = { ...exchange, trail: { ...exchange.trail, patients: new Set<string>(), judgements: undefined } };
-  const matches: Found[] = [];
-  let position: Position | undefined = { source: 0 };
-  for (let round = 0; position && matches.length < 2 && round < 2; round++) {
-    const { pages, next } = await gather(unrecorded, { sources: [source], count: 20 }, position, true);
-    matches.push(...pages.flatMap(({ listed }) => listed.filter(({ isMatch }) => isMatch).map(({ found }) => found)));
-    position = next;
-  }
-  if (position || matches.length > 1) {
+  const { sections, next } = await gather(unrecorded, { sources: [source], count: 2 }, { source: 0, skip: 0 }, true);
+  const matches = sections.flatMap(({ listed }) => listed.filter(({ isMatch }) => isMatch).map(({ found }) => found));
+  if (next || matches.length > 1) {
     throw new Refusal('several-matches', 'The condition is not selective enough: it must match at most one resource.');
   }
   return matches[0];

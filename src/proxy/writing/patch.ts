@@ -2,7 +2,7 @@ import type { PatientRecords } from '../../access/condition.ts';
 import { inspect } from '../../access/inspect.ts';
 import type { Version } from '../../access/judge-write.ts';
 import { redact } from '../../access/redact.ts';
-import { checkShape } from '../../fhir/elements.ts';
+import { checkShape } from '../../fhir/shape.ts';
 import { cloneExact } from '../../fhir/json-text/exact.ts';
 import type { Resource } from '../../fhir/json.ts';
 import { parsePatch } from '../../fhir/patch.ts';

@@ -9,7 +9,7 @@ import { hasMark } from '../../fhir/labels.ts';
 import { isNdjsonType } from '../../fhir/media-type.ts';
 import { formatQuery } from '../../fhir/query.ts';
 import { notFound, Refusal } from '../../fhir/refusal.ts';
-import { contextPatients } from '../binary/describe.ts';
+import { checkContext, contextKey } from '../binary/describe.ts';
 import { guardLinks } from '../binary/link-guard.ts';
 import type { Exchange } from '../exchange.ts';
 import type { Found } from '../found.ts';
@@ -81,7 +81,7 @@ export async function prepare(exchange: Exchange, located: Located, around: Surr
     throw new Refusal('unsupported', 'NDJSON is kept for export files, and could not be read back as a Binary.');
   }
   toUpstreamReferences(gateway, resource, stored?.resource, around);
-  await guardLinks(exchange, resource, stored?.resource);
+  await guardLinks(exchange, resource, stored?.resource, around);
   if (stored) resource = restoreHidden(access, stored.resource, resource, storedRecords);
 
   const next = await versionOf(exchange, asJudged(resource, around), around);
@@ -101,7 +101,14 @@ export async function prepare(exchange: Exchange, located: Located, around: Surr
 
 async function versionOf(exchange: Exchange, resource: Resource, { pending }: Surroundings): Promise<Version> {
   if (resource.resourceType !== 'Binary') return { resource, patients: exchange.access.patientsOf(resource) };
-  return { resource, patients: (await contextPatients(exchange, resource, pending)) ?? NO_PATIENTS };
+  const key = contextKey(exchange, resource);
+  const written = key && pending.get(`${key.type}/${key.id}`);
+  if (written) return { resource, patients: exchange.access.patientsOf(written) };
+  // To write takes no scope on the context, but a rule that denies the context shields its Binary too.
+  const context = await checkContext(exchange, resource);
+  if (context?.verdict.allowed === false && context.verdict.rule !== undefined)
+    throw targetOutsideGrant(context.verdict.rule);
+  return { resource, patients: context?.patients ?? NO_PATIENTS };
 }
 
 async function recordsFor(

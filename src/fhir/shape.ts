@@ -1,0 +1,55 @@
+import { isObject, isResource } from './json.ts';
+import type { FhirModel, Structure } from './model.ts';
+import { quoted, Refusal } from './refusal.ts';
+
+/**
+ * Refuses JSON that a lenient server could read otherwise than the gateway does: a list where one value belongs, an
+ * object for a primitive or the reverse, a name that is not the standard's. What else is invalid is the server's to judge.
+ */
+export function checkShape(model: FhirModel, value: unknown, type = 'Resource', place = ''): void {
+  if (!isObject(value)) throw misshapen(place, 'must be an object');
+  let name = type;
+  if (type === 'Resource') {
+    if (!isResource(value) || !model.resourceTypes.has(value.resourceType)) {
+      throw misshapen(place, `must have a resourceType of FHIR ${model.version}, and no id but a string`);
+    }
+    name = value.resourceType;
+  }
+  const structure = model.structures.get(name);
+  for (const key in value) {
+    const path = `${place || name}.${key}`;
+    const element = structure?.get(key);
+    if (!element) {
+      checkUnknownElement(model, key, value[key], structure ?? new Map(), path);
+      continue;
+    }
+    const child = value[key];
+    if (Array.isArray(child) && !element.repeats) throw misshapen(path, 'must be one value, not a list');
+    const complex = element.type === 'Resource' || /^[A-Z]/.test(element.type);
+    for (const item of Array.isArray(child) ? (child as unknown[]) : [child]) {
+      if (item === null) continue;
+      if (complex) checkShape(model, item, element.type, path);
+      else if (isObject(item) || Array.isArray(item)) throw misshapen(path, `must be a ${element.type}`);
+    }
+  }
+}
+
+/** HAPI reads `subjectResource` as `subject`, for one. Only a plain value under a name like no other is harmless. */
+function checkUnknownElement(model: FhirModel, key: string, value: unknown, known: Structure, at: string): void {
+  if (key === 'resourceType') return;
+  const items = [value].flat();
+  if (key.startsWith('_') && known.has(key.slice(1))) {
+    for (const item of items) if (item !== null) checkShape(model, item, 'Element', at);
+    return;
+  }
+  const spelled = key.trim().toLowerCase().replace(/^_+/, '');
+  const names = [...known].map(([name, { choiceOf }]) => choiceOf ?? name);
+  const alike = [...names, 'resourceType'].find((name) => spelled.startsWith(name.toLowerCase()));
+  if (alike !== undefined || key === '__proto__' || items.some((item) => isObject(item) || Array.isArray(item))) {
+    throw misshapen(at, `is not an element of FHIR ${model.version}${alike === undefined ? '' : `. See ${alike}`}`);
+  }
+}
+
+function misshapen(place: string, problem: string): Refusal {
+  return new Refusal('malformed', `${place === '' ? 'The body' : quoted(place)} ${problem}.`);
+}

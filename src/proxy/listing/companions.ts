@@ -1,0 +1,81 @@
+import type { Access } from '../../access/access.ts';
+import type { Source } from '../../access/plan.ts';
+import { redact } from '../../access/redact.ts';
+import type { Include } from '../../access/search/includes.ts';
+import { referencesIn } from '../../fhir/elements.ts';
+import { valuesAt } from '../../fhir/json.ts';
+import { listValue } from '../../fhir/query.ts';
+import { parseReference } from '../../fhir/reference.ts';
+import { checkRead } from '../check.ts';
+import type { Exchange } from '../exchange.ts';
+import { fetchResource } from '../forward.ts';
+import { mapInTurns } from '../in-turns.ts';
+import type { Listed } from './check-page.ts';
+
+/**
+ * Of the included resources, those that the shown matches lead to. A Medication is no secret,
+ * but finding it beside an empty search for prescriptions would tell what was prescribed.
+ */
+export function reachedFrom(
+  access: Access,
+  { includes }: Source,
+  shown: readonly Listed[],
+  included: readonly Listed[],
+): Listed[] {
+  const along = (listed: Listed, reverse: boolean): string[] =>
+    includes.filter((include) => include.reverse === reverse).flatMap((include) => targetsOf(access, listed, include));
+  const candidates = [...new Map(included.map((each) => [each.found.key, each])).values()];
+  if (candidates.length === 0) return [];
+
+  // Servers apply `_include` to what `_revinclude` found as well, so the reverse step comes first.
+  const shownNames = new Set(shown.flatMap(namesOf));
+  const referrers = new Set(candidates.filter((each) => along(each, true).some((name) => shownNames.has(name))));
+  const pointedAt = new Set([...shown, ...referrers].flatMap((each) => along(each, false)));
+  const reached = (each: Listed): boolean => referrers.has(each) || namesOf(each).some((name) => pointedAt.has(name));
+  return candidates.filter((each) => !shownNames.has(each.found.key) && reached(each));
+}
+
+/**
+ * The shared resources that the shown entries of `$everything` refer to. The server's own choice is no guide:
+ * it also follows references through records that the grant may not see.
+ */
+export async function sharedResourcesOf(
+  exchange: Exchange,
+  { parameters }: Source,
+  shown: readonly Listed[],
+  offered: readonly Listed[],
+  alreadySent: readonly string[],
+): Promise<Listed[]> {
+  const { access, gateway } = exchange;
+  const types = listValue(parameters, '_type');
+  const atHand = new Map(offered.map((each) => [each.found.key, each]));
+  const keys = new Set(shown.flatMap((each) => targetsOf(access, each, undefined)));
+  for (const key of alreadySent) keys.delete(key);
+
+  const shared = await mapInTurns([...keys], async (key): Promise<Listed | undefined> => {
+    const [type = '', id = ''] = key.split('/');
+    if (!access.policy.shared.has(type) || (types.length > 0 && !types.includes(type))) return undefined;
+    if (access.permit(type, 'read').refusal) return undefined;
+    const found = atHand.get(key)?.found ?? (await fetchResource(gateway, type, id)).found;
+    const checked = found && (await checkRead(exchange, found));
+    return checked?.verdict.allowed ? { ...checked, entry: undefined, isMatch: false } : undefined;
+  });
+  return shared.filter((each) => each !== undefined);
+}
+
+/** A resource is referred to as `Type/id`, or by its canonical URL. */
+function namesOf({ found }: Listed): string[] {
+  const url = found.field('url');
+  return typeof url === 'string' ? [found.key, url] : [found.key];
+}
+
+/** What a resource visibly refers to, by an include's parameter or else by any reference. */
+function targetsOf(access: Access, { found, records }: Listed, include: Include | undefined): string[] {
+  if (include?.source !== undefined && include.source !== found.type) return [];
+  const resource = found.whole();
+  redact(access, resource, records);
+  const values = include?.link?.paths?.flatMap(({ path }) => valuesAt(resource, path)) ?? [resource];
+  const canonicals = values.filter((value) => typeof value === 'string').map((url) => url.replace(/\|.*/, ''));
+  const keys = referencesIn(values).flatMap(({ reference }) => parseReference(reference, access.dialect.bases) ?? []);
+  return [...keys.map(({ type, id }) => `${type}/${id}`), ...canonicals];
+}
