@@ -4,6 +4,7 @@ import type { AuditServerSettings } from '../config/audit-schema.ts';
 import { CONFIG_VARIABLE } from '../config/environment.ts';
 import { loadConfig } from '../config/load.ts';
 import { loadPolicy } from '../config/policy/load-policy.ts';
+import { idleRules } from '../config/policy/who.ts';
 import type { Config } from '../config/schema.ts';
 import { loadModel } from '../fhir/load-model.ts';
 import type { FhirModel, FhirVersion } from '../fhir/model.ts';
@@ -95,7 +96,11 @@ async function* probe(upstream: Upstream, config: Config): AsyncIterable<Section
   const rules = `${config.policies ?? 'The shipped policy'}: ${counted(policy.rules.length, 'rule')}`;
   const allows = policy.rules.some(({ effect }) => effect === 'allow');
   const validity = allows ? ok(`${rules}, valid for ${model.version}.`) : warn(`${rules}, and none allows anything.`);
-  yield ['Policy', [validity, ...reviewScopes(config, model)]];
+  const idle = idleRules(
+    policy,
+    config.clients.map(({ id }) => id),
+  ).map((sentence) => warn(sentence));
+  yield ['Policy', [validity, ...idle, ...reviewScopes(config, model)]];
   yield ['Habits', reviewHabits(discovery)];
   const prober = new Prober(upstream, model.mediaType, NARROWING_BUDGET_MS);
   yield ['Narrowing a search to one patient', await reviewNarrowing(prober, discovery, policy)];

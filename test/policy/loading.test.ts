@@ -45,7 +45,7 @@ describe('a faulty policy is refused with its file, line, key and mend', () => {
     [deny('who: { userType: [practitioner] }'), 'rules[0].who.userType[0]', 'Did you mean "Practitioner"?'],
     [deny('who: { userType: Practioner }'), 'rules[0].who.userType', 'Practitioner'],
     [deny('who: { client: [reserch] }'), 'rules[0].who.client[0]', 'Did you mean "research"?'],
-    [hide('who: { client: other }, fields: [name]'), 'rules[0].who.client', 'not a registered client'],
+    [hide('who: { client: Research }, fields: [name]'), 'rules[0].who.client', 'not a registered client'],
     [deny('who: { backend: true, role: [a] }'), 'rules[0].who', 'matches nobody'],
     [deny('who: { backend: true }, patients: own'), 'rules[0].patients', 'no patients of its own'],
     [deny('who: { backend: true }, patients: link=%user'), 'rules[0].patients', 'no %user'],

@@ -107,7 +107,14 @@ describe('a reload', () => {
   });
 });
 
-it('serve exits 2 on a deny for a client that is not registered', async () => {
+it('starts, and warns, with a deny for a client that is like none registered', async () => {
+  const policy = policyText([{ ...NO_CONDITIONS, who: { client: 'retired' } }]);
+  const gateway = await startTestGateway({ upstream: upstream.url, policy });
+  await gateway.close();
+  expect(JSON.stringify(gateway.logLines())).toContain('retired');
+});
+
+it('serve exits 2 on a deny that misspells a client', async () => {
   const policy = policyText([{ ...NO_CONDITIONS, who: { client: 'reserch' } }]);
   const { code, stderr } = await runCli([
     'serve',

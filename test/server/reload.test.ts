@@ -69,9 +69,9 @@ describe('an edit of the configuration', () => {
       policy: `version: 1\nrules: [${allow}]`,
       config: { metrics: { port: 0 } },
     });
-    gateway.writePolicy(`version: 1\nrules: [${allow}, { id: no, effect: deny, who: { client: [newcomer] } }]`);
+    gateway.writePolicy(`version: 1\nrules: [${allow}, { id: no, effect: deny, who: { client: [apps] } }]`);
     await expect.poll(gateway.metrics).toContain('policy_last_reload_successful{set="active"} 0');
-    gateway.writeConfig({ clients: [appClient('app'), appClient('newcomer')] });
+    gateway.writeConfig({ clients: [appClient('app'), appClient('apps')] });
     await expect.poll(gateway.metrics).toContain('policy_last_reload_successful{set="active"} 1');
   });
 

@@ -3,6 +3,7 @@ import type { Policies, Policy } from '../../access/policy.ts';
 import type { FhirModel } from '../../fhir/model.ts';
 import { compilePolicy, parsePolicyFiles, type PolicyOptions } from './load-policy.ts';
 import { isFolder, listFolder, readPolicySources, SHIPPED_POLICY, type PolicySource } from './sources.ts';
+import { idleRules } from './who.ts';
 
 export type PolicySet = 'active' | 'shadow';
 
@@ -123,6 +124,9 @@ class WatchedPolicy {
     if (snapshot instanceof Error) throw snapshot;
     const { set, path, options } = this;
     const policy = compilePolicy(parsePolicyFiles(snapshot), options.model, options);
+    const idle = options.clients ? idleRules(policy, options.clients()) : [];
+    if (idle.length > 0)
+      options.log.warn({ set, problems: idle }, 'A policy rule restricts a client that is not registered');
     const { subfolders = [], strays = [] } = isFolder(path) ? listFolder(path) : {};
     const ignored = [...subfolders, ...strays];
     if (ignored.length > 0) {

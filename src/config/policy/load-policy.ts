@@ -12,7 +12,7 @@ import { readPolicySources, SHIPPED_POLICY, type PolicySource } from './sources.
 import { compileWho, refuseWildcards } from './who.ts';
 
 export interface PolicyOptions {
-  /** The ids of the registered clients. Given these, a deny or hide that names another is refused. */
+  /** The ids of the registered clients. Given these, a deny or hide that misspells one is refused. */
   clients?: () => readonly string[];
 }
 

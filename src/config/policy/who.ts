@@ -1,5 +1,5 @@
 import { distance } from 'fastest-levenshtein';
-import type { Who } from '../../access/policy.ts';
+import type { Policy, Who } from '../../access/policy.ts';
 import type { WrittenWho } from './schema.ts';
 import { didYouMean, type Site } from './site.ts';
 
@@ -35,8 +35,9 @@ export function refuseWildcards(written: WrittenWho | undefined, site: Site): vo
 export function checkNames(written: WrittenWho | undefined, site: Site, { clients, roles }: KnownNames): void {
   for (const [client, at] of site.items('client', written?.client)) {
     if (clients === undefined || clients.includes(client) || client.includes('*')) continue;
-    const mend = didYouMean(client, clients) ?? 'Register it under clients, or take it out of the rule';
-    at.report(`"${client}" is not a registered client`, mend);
+    // Any other name is only warned of: removing a client must not keep the gateway from starting.
+    const mend = didYouMean(client, clients);
+    if (mend !== undefined) at.report(`"${client}" is not a registered client`, mend);
   }
   const listed = [written?.role ?? []].flat();
   for (const [role, at] of site.items('role', written?.role)) {
@@ -45,6 +46,17 @@ export function checkNames(written: WrittenWho | undefined, site: Site, { client
     const mend = `Did you mean "${other}"? If not, add a test whose user has the role "${role}"`;
     at.report(`roles are matched exactly, and "${role}" looks like a slip`, mend);
   }
+}
+
+/** A sentence for each deny or hide that names a client which is not registered. */
+export function idleRules({ rules }: Policy, clients: readonly string[]): string[] {
+  return rules
+    .filter(({ effect }) => effect !== 'allow')
+    .flatMap(({ id, who }) =>
+      (who.client ?? [])
+        .filter((client) => !clients.includes(client))
+        .map((client) => `The rule "${id}" names "${client}", which is not a registered client.`),
+    );
 }
 
 /** Another case or punctuation, or one wrong letter in a word. `ward-a` and `ward-b`, or `tier1` and `tier2`, differ. */
