@@ -34,7 +34,9 @@ export class Interactions {
 
   /** Calls take turns, so that a failed transaction undoes only its own writes. */
   handle(call: Call): Promise<Answer> {
-    return (this.queue = this.queue.then(() => this.answer(call)));
+    const answer = this.queue.then(() => this.answer(call));
+    this.queue = answer;
+    return answer;
   }
 
   private async answer(call: Call, assignedId?: string): Promise<Answer> {

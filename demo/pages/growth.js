@@ -42,7 +42,8 @@ export function describeAge(years) {
   return months < 24 ? `${months} months` : `${Math.floor(years)} years`;
 }
 
-export function fullName({ name: [{ prefix = [], given = [], family }] }) {
+export function fullName(person) {
+  const { prefix = [], given = [], family } = person.name[0];
   return [...prefix, ...given, family].join(' ');
 }
 
