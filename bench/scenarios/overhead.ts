@@ -1,0 +1,86 @@
+// The gateway against the two baselines, and against going to HAPI directly.
+import { startHapi } from '../../test/upstreams/hapi.ts';
+import { launchMany } from '../oauth.ts';
+import { observation, PATIENTS, readPath, searchPath } from '../records.ts';
+import { ratio } from '../report.ts';
+import type { Report, Scenario } from '../report.ts';
+import type { Rig } from '../rig.ts';
+import { callsOf, compete } from '../rounds.ts';
+
+async function againstBaselines(rig: Rig, pathFor: (patient: string) => string, entries?: number) {
+  const [gateway, bare, usual] = [await rig.gateway(), await rig.bare(), await rig.usual()];
+  const calls = callsOf(await launchMany(gateway.origin), pathFor);
+  const signed = await Promise.all(
+    PATIENTS.map(async (id) => ({ path: pathFor(id), token: await usual.tokenFor(id) })),
+  );
+  return compete(rig, [
+    { name: 'gateway', server: gateway, calls, entries },
+    { name: 'bare', server: bare, calls, entries },
+    { name: 'usual', server: usual, calls: signed, entries },
+  ]);
+}
+
+export const read: Scenario = async (rig) => {
+  const figures = await againstBaselines(rig, readPath);
+  const [gateway, bare] = figures;
+  return { figures, results: [ratio('Read of a 1 KB Observation', 'cpuPerRequest', gateway, bare, 1)] };
+};
+
+export const search: Scenario = async (rig) => {
+  const figures = await againstBaselines(rig, searchPath, 50);
+  const [gateway, bare, usual] = figures;
+  const work = 'Search page of 50 Observations';
+  return {
+    figures,
+    results: [ratio(work, 'cpuPerRequest', gateway, bare, 2.5), ratio(work, 'cpuPerRequest', gateway, usual, 0.5)],
+  };
+};
+
+async function fill(base: string, patient: string): Promise<void> {
+  const resources = [
+    { resourceType: 'Practitioner', id: 'bench-nurse' },
+    { resourceType: 'Patient', id: patient },
+    ...Array.from({ length: 200 }, (_, index) => observation(patient, index)),
+  ];
+  const entry = resources.map((resource) => ({
+    resource,
+    request: { method: 'PUT', url: `${resource.resourceType}/${resource.id}` },
+  }));
+  const response = await fetch(base, {
+    method: 'POST',
+    headers: { 'content-type': 'application/fhir+json' },
+    body: JSON.stringify({ resourceType: 'Bundle', type: 'transaction', entry }),
+  });
+  const text = await response.text();
+  if (!response.ok) throw new Error(`HAPI refused the records: ${text.slice(0, 500)}`);
+}
+
+export const hapi: Scenario = async (rig) => {
+  const { url, pid, close } = await startHapi('R4', { tunedFor: 'throughput' });
+  rig.keep({ stop: close });
+  await fill(url, PATIENTS[0]!);
+  const direct = { origin: new URL(url).origin, pid };
+  const gateway = await rig.gateway({ upstream: url });
+  const sessions = await launchMany(gateway.origin, 1);
+
+  const report: Required<Report> = { results: [], figures: [], notes: [] };
+  for (const [work, pathFor, entries] of [
+    ['Read', readPath],
+    ['Search', searchPath, 50],
+  ] as const) {
+    const kind = work.toLowerCase();
+    // The JVM warms up slowly and keeps drifting, hence the long start and the many short turns.
+    const [through, straight] = await compete(
+      rig,
+      [
+        { name: `the ${kind} through the gateway`, server: gateway, calls: callsOf(sessions, pathFor), entries },
+        { name: `the direct ${kind}`, server: direct, calls: [{ path: pathFor(PATIENTS[0]!) }], entries },
+      ],
+      { connections: 1, warmUpSeconds: rig.sizes.warmUpSeconds * 3, roundSeconds: 1, rounds: rig.sizes.rounds * 2 - 1 },
+    );
+    report.results.push(ratio(`${work} on HAPI, one client`, 'p50', through, straight, 1.1));
+    report.figures.push(through, straight);
+  }
+  report.notes.push("For the direct contenders of `hapi`, CPU and memory are HAPI's own.");
+  return report;
+};
