@@ -88,7 +88,10 @@ async function* probe(upstream: Upstream, config: Config): AsyncIterable<Section
   const title = `FHIR server ${config.upstream.url}`;
   const probeBudgetMs = LONGEST_WAIT_SECONDS * 1000;
   const discovery = await discoverUpstream(upstream, config.upstream, { probeBudgetMs }).catch(asFailure);
-  if ('level' in discovery) return yield [title, [discovery]];
+  if ('level' in discovery) {
+    yield [title, [discovery]];
+    return;
+  }
   const { model } = discovery.dialect;
   yield [title, reviewServer(config.upstream, discovery)];
 

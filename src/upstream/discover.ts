@@ -38,7 +38,7 @@ export interface Discovery {
   incomplete: boolean;
 }
 
-const PROBE_BUDGET_MS = 5000;
+const PROBE_BUDGET_MS = 10_000;
 
 /**
  * Rejects with an `UpstreamError` while the server cannot be reached, and with an `UnsupportedUpstreamError` when its

@@ -42,7 +42,7 @@ export interface Known {
 
 /** Common types that define both `patient` and `subject` in every version. */
 const CLINICAL_TYPES = ['Observation', 'DiagnosticReport', 'Procedure'];
-const SAMPLE_SIZE = '5';
+const SAMPLE_SIZE = '20';
 
 export async function probeHabits(prober: Prober, known: Known): Promise<Probed> {
   const declared = declaredResources(known.statement);

@@ -29,8 +29,11 @@ class Refusal extends Error {
   }
 }
 
-/** A front that gives a real FHIR server the habits of an old one. */
-export async function startLegacyServer(upstream: string, habits: Habits) {
+/**
+ * A front that gives a real FHIR server the habits of an old one. On a server that many tests share, `listed` names the
+ * Observations that a search with no criteria finds.
+ */
+export async function startLegacyServer(upstream: string, habits: Habits, listed?: string[]) {
   const server = await listen((request, response) => {
     relay(request, response).catch((error) => {
       const outcome = { resourceType: 'OperationOutcome', issue: [{ severity: 'error', code: 'not-supported' }] };
@@ -93,6 +96,8 @@ export async function startLegacyServer(upstream: string, habits: Habits) {
       [method, path, body] = ['GET', path.slice(0, -'/_search'.length), ''];
       headers.delete('content-type');
     }
+    if (listed && path === '/Observation' && /^\?_count=\d+$/.test(url.search))
+      url.searchParams.set('_id', listed.join());
     const query = translate(url.searchParams).toString();
     const sent = body.replaceAll(`"${base}/`, '"') || undefined;
     const answer = await fetch(upstream + path + (query && `?${query}`), { method, headers, body: sent });

@@ -13,7 +13,11 @@ const ELSEWHERE = 'https://fhir.hospital.invalid/legacy/base';
 /** Gives the habits that `check` reports, having shown that an app works and stays isolated in spite of them. */
 async function journeyThrough(upstream: string, habits: Habits, settings: object = {}): Promise<string[]> {
   const patients = await seedPatients(upstream);
-  const legacy = await startLegacyServer(upstream, habits);
+  const legacy = await startLegacyServer(
+    upstream,
+    habits,
+    patients.map((id) => `${id}-0`),
+  );
   onTestFinished(legacy.close);
   const gateway = await startTestGateway({ upstream: legacy.url, config: { upstream: settings } });
   onTestFinished(() => gateway.close());

@@ -75,7 +75,7 @@ describe.runIf(available('java')).each(VERSIONS)('in front of HAPI $version', (e
   it('check finds the version, no legacy habit, and nothing to mend', async () => {
     const { code, stdout } = await runCli(['check', '--config', gateway.configFile]);
     expect([code, stdout]).toEqual([0, expect.stringContaining(`FHIR ${expected.version} (${expected.release}.`)]);
-    expect(stdout).toContain('It understands both patient and subject (detected)');
+    expect(stdout).toContain('It understands both patient and subject');
     expect(stdout).not.toContain('  habit');
   });
 

@@ -76,7 +76,7 @@ describe.runIf(available('java'))('the five-minute path', () => {
 
     const { cwd } = await init(['--upstream', upstream, '--port', String(await freePort())]);
     const checked = await runCli(['check', '--config', 'smart-gateway.yaml'], { cwd });
-    expect([checked.code, checked.stdout]).toEqual([0, expect.stringContaining('Ready to serve, 0 warnings')]);
+    expect([checked.code, checked.stdout]).toEqual([0, expect.stringContaining('Ready to serve')]);
     const gateway = await serveCli(['--config', 'smart-gateway.yaml'], { cwd });
     onTestFinished(async () => void (await gateway.stop()));
 

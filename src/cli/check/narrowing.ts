@@ -31,7 +31,10 @@ export async function reviewNarrowing(prober: Prober, discovery: Discovery, poli
   const work = async (): Promise<void> => {
     for (let type = types.shift(); type; type = types.shift()) {
       const owner = patientLinks(dialect.model, policy.compartment, type)?.owner;
-      const trial = owner && (await tryType(prober, dialect, type, owner, resources.has(type)));
+      if (!owner) continue;
+      let trial = await tryType(prober, dialect, type, owner, resources.has(type));
+      // On a server in use, the record that was looked for may just have been deleted or moved.
+      if (trial && /misses|unknown/.test(trial.verdict)) trial = await tryType(prober, dialect, type, owner, true);
       if (trial) trials.push(trial);
     }
   };
