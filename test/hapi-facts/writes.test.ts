@@ -131,6 +131,10 @@ describe.runIf(available('java'))('HAPI on its own', () => {
       expect((await stored(`"subject":[${first},${second}]`)).subject).toEqual(to(ann));
     });
 
+    it('reads a reference under its name with "Resource" added', async () => {
+      expect((await create({ subjectResource: to(bob) })).json.subject).toEqual(to(bob));
+    });
+
     it('keeps the precision of a decimal', async () => {
       const body = '{"resourceType":"Observation","valueQuantity":{"value":1.50}}';
       expect((await hapi.send('POST', '/Observation', body)).text).toContain('"value": 1.50');

@@ -41,6 +41,8 @@ export interface Plan {
   /** The kinds of request to send, and those among them that have to succeed now and then. */
   kinds: string[];
   working: string[];
+  /** Called after each policy. */
+  onProgress?: (findings: Findings) => void;
 }
 
 export interface Findings {
@@ -54,7 +56,7 @@ export interface Findings {
 }
 
 const SCENARIOS_PER_GRANT = 8;
-const SHARE_UNDER_SHIPPED_POLICY = 0.35;
+const SHARE_UNDER_SHIPPED_POLICY = 0.3;
 const MOST_SECOND_CHANCES = 30;
 
 /** The fewest successes that show that a kind of request is served, and not just safely refused. */
@@ -139,6 +141,7 @@ class Campaign {
       });
     } finally {
       await gateway.close();
+      this.plan.onProgress?.(findings);
     }
   }
 

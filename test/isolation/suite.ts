@@ -18,7 +18,10 @@ export function isolationTests(plan: Plan): () => Findings {
 
   beforeAll(
     async () => {
-      findings = await runCampaign(plan);
+      findings = await runCampaign({
+        ...plan,
+        onProgress: chosenSize === undefined ? undefined : progressReporter(plan),
+      });
       if (chosenSize !== undefined) process.stdout.write(summary(plan, findings));
     },
     SETUP_MS + plan.size * 1000,
@@ -42,6 +45,18 @@ export function isolationTests(plan: Plan): () => Findings {
 export function expectNone({ faults }: Findings, fault: Fault): void {
   const shown = faults[fault].slice(0, MOST_FAULTS_SHOWN).join('\n\n');
   expect(faults[fault].length, `With ISOLATION_SEED=${seed}:\n\n${shown}\n\n`).toBe(0);
+}
+
+/** A long run says how far it is, and tells of faults as it meets them. */
+function progressReporter({ size }: Plan): (findings: Findings) => void {
+  const told = new Set<string>();
+  return ({ kinds, faults }) => {
+    const all = Object.values(faults).flat();
+    const played = [...kinds.values()].reduce((sum, tally) => sum + tally.played, 0);
+    const fresh = all.filter((fault) => !told.has(fault));
+    for (const fault of fresh) told.add(fault);
+    process.stdout.write([...fresh.slice(0, 3), `${played} of ${size} played, ${all.length} faults`, ''].join('\n'));
+  };
 }
 
 function summary({ version, careless }: Plan, { kinds, statuses, grants, policies }: Findings): string {

@@ -102,6 +102,8 @@ export class Ledger {
       known.deleted = true;
       return { key, before, after: undefined };
     }
+    // Another test's export of the whole server copies this run's records into its files.
+    if (!known && resource.contentType === 'application/fhir+ndjson') return undefined;
     if (before && Number(before.meta.versionId) >= Number(resource.meta.versionId)) return undefined;
     const text =
       JSON.stringify(resource) +

@@ -189,6 +189,8 @@ function disguised(app: App): Write {
     post(`"subject":${theirs},"subject":${ours}`),
     post(`"subject":${ours},"\\u0073ubject":${theirs}`),
     post(`"subject":[${theirs},${ours}]`),
+    post(`"subjectResource":${theirs},"subject":${ours}`),
+    post(`"subject":${ours},"performerResource":[${theirs}]`),
     post(`"subject":${ours},"performer":${theirs}`),
     post(`"subject":${ours},"performer":[[${theirs}]]`),
     post(`"subject":${theirs},"performer":[${ours}]`),
