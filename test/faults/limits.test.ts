@@ -165,7 +165,8 @@ const rules: Record<Exclude<keyof Limits, 'loginAttemptsPerMinute'>, () => Promi
       await store(memory.url, { ...observationOf('drafter'), id: `draft${index}`, status, effectiveDateTime });
     }
     async function pageSizes(skippedPages: number): Promise<number[]> {
-      const { fhir } = await limitedTo({ skippedPages }, policy);
+      // The gateway would otherwise ask the upstream for pages large enough to hold all four.
+      const { fhir } = await limitedTo({ skippedPages, count: 1 }, policy);
       const sizes = [];
       for (let link = 'Observation?patient=drafter&_sort=date&_count=1'; link;) {
         const page: any = await (await fhir(link)).json();
