@@ -50,7 +50,8 @@ async function heldByHapi({ world, stage }: App, { types, criteria = [], options
     ...options.filter(([name]) => name.startsWith('_sort')),
     ['_tag', world.records.tag],
     ['_count', '5000'],
-    ['_elements', 'language'],
+    // It keeps the answer small, but in a search for Bundles HAPI would cut the entries from the searchset too.
+    ...(types.includes('Bundle') ? [] : [['_elements', 'language'] satisfies Parameter]),
   ]);
   const found = await Promise.all(types.map((type) => world.ledger.entries(`/${type}?${query}`)));
   // In R5, HAPI mixes RelatedPersons into a search for Persons: see test/hapi-facts/versions.test.ts.
