@@ -106,7 +106,8 @@ export function isOrdinary(app: App, { method, before, after }: Write): boolean 
     return (
       after!.resourceType !== 'Patient' &&
       oracle.may('create', after!) &&
-      (method === 'POST' ? true : oracle.may('create', after!, 'update'))
+      // A PUT is an update too, even when it turns out to create.
+      (method === 'POST' || oracle.may('update', after!))
     );
   if (oracle.objectionTo({ key: keyOf(before), before, after }) || (before.resourceType === 'Patient' && !after))
     return false;
