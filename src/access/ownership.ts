@@ -1,5 +1,5 @@
 import { referencesIn } from '../fhir/elements.ts';
-import { valuesAt, type Resource } from '../fhir/json.ts';
+import { isObject, valuesAt, type Resource } from '../fhir/json.ts';
 import type { FhirModel, SearchParameter } from '../fhir/model.ts';
 import { parseReference } from '../fhir/reference.ts';
 import type { Policy } from './policy.ts';
@@ -43,29 +43,28 @@ export function patientsOf(links: PatientLinks, resource: Resource, bases: reado
     const self = resource.id === undefined ? [] : [resource.id];
     return { owners: self, members: self };
   }
-  const named = links.members.map((parameter) => patientsAt(parameter, resource, bases));
-  return { owners: named[0] ?? [], members: [...new Set(named.flat())] };
-}
-
-function patientsAt(parameter: SearchParameter, resource: Resource, bases: readonly string[]): string[] {
-  const references = (parameter.paths ?? [])
-    .filter(({ target }) => target === undefined || target === 'Patient')
-    .flatMap(({ path }) => valuesAt(resource, [...path, 'reference']));
-  return patientIds(references, bases);
+  const members = new Set<string>();
+  let owners: string[] | undefined;
+  for (const { paths = [] } of links.members) {
+    for (const { path, target = 'Patient' } of paths) {
+      if (target !== 'Patient') continue;
+      for (const value of valuesAt(resource, path)) addPatient(members, isObject(value) && value.reference, bases);
+    }
+    owners ??= [...members];
+  }
+  return { owners: owners ?? [], members: [...members] };
 }
 
 /** For a type with no known links: every patient that it refers to anywhere. Good for refusing, not for allowing. */
 export function patientsMentioned(resource: Resource, bases: readonly string[]): Patients {
-  const references = referencesIn(resource).map(({ reference }) => reference);
-  const ids = [...new Set(patientIds(references, bases))];
-  return { owners: ids, members: ids };
+  const ids = new Set<string>();
+  for (const { reference } of referencesIn(resource)) addPatient(ids, reference, bases);
+  return { owners: [...ids], members: [...ids] };
 }
 
-function patientIds(references: readonly unknown[], bases: readonly string[]): string[] {
-  return references.flatMap((reference) => {
-    const key = typeof reference === 'string' ? parseReference(reference, bases) : undefined;
-    return key?.type === 'Patient' ? [key.id] : [];
-  });
+function addPatient(ids: Set<string>, reference: unknown, bases: readonly string[]): void {
+  const key = typeof reference === 'string' ? parseReference(reference, bases) : undefined;
+  if (key?.type === 'Patient') ids.add(key.id);
 }
 
 /** Whether a resource can hold only one value for the parameter. */
@@ -81,6 +80,7 @@ export function isSingleValued(model: FhirModel, type: string, { paths }: Search
 
 /** Whether two parameters read the same elements, as `patient` and `subject` mostly do. */
 export function readSameElements(first: SearchParameter, second: SearchParameter): boolean {
+  if (first === second) return true;
   const elements = ({ paths }: SearchParameter): string | undefined => paths?.map(({ path }) => path.join('.')).join();
   return elements(first) !== undefined && elements(first) === elements(second);
 }

@@ -71,7 +71,7 @@ export async function patientsOfTargets(
   };
 }
 
-type Again = (access: Access, resource: Resource, records: PatientRecords, patients: Patients) => Verdict;
+export type Again = (access: Access, resource: Resource, records: PatientRecords, patients: Patients) => Verdict;
 
 export const readAgain: Again = (access, resource, records, patients) =>
   inspect(access, access.readPermit(resource.resourceType, resource.id ?? ''), resource, records, patients);

@@ -10,7 +10,8 @@ import { isObject, isResource, valuesAt, type Resource } from '../fhir/json.ts';
 import { escapeValue, withQuery, type Parameter } from '../fhir/query.ts';
 import { isId } from '../fhir/reference.ts';
 import { Refusal } from '../fhir/refusal.ts';
-import { openExchange, textOf, type FhirRequest, type Gateway } from './exchange.ts';
+import { openExchange, partsOf, type FhirRequest, type Gateway } from './exchange.ts';
+import { join } from './parts.ts';
 import { steps } from './pipeline.ts';
 
 const PAGE_SIZE: Parameter = ['_count', '10'];
@@ -45,7 +46,7 @@ export function createDirectory(gateway: Gateway): PatientDirectory {
     const exchange = openExchange(gateway, { requestId: randomUUID(), address: undefined }, access, request);
     const reply = await steps.conclude(exchange, async () => steps.carryOut(exchange, await steps.plan(exchange)));
     if (reply.status >= 500) throw new Refusal('unavailable', 'Patient records cannot be looked up just now.');
-    return reply.status === 200 ? (JSON.parse(textOf(reply) ?? '') as Resource) : undefined;
+    return reply.status === 200 ? (JSON.parse(join(partsOf(reply)).toString()) as Resource) : undefined;
   }
 
   async function search(who: Principal, path: string, parameters: Parameter[], page?: string): Promise<DirectoryPage> {

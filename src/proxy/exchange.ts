@@ -7,6 +7,7 @@ import type { Plan } from '../access/plan.ts';
 import type { Interaction } from '../fhir/interaction.ts';
 import type { Resource } from '../fhir/json.ts';
 import type { HonouredParameters } from './listing/honoured.ts';
+import type { Part } from './parts.ts';
 import type { RecentWrites } from './recent-writes.ts';
 import type { Relationships } from './relationships.ts';
 import type { ProxyServices } from './services.ts';
@@ -34,12 +35,12 @@ export interface Reply {
   status: number;
   headers: Record<string, string>;
   /** JSON text, whole or in parts; or content that sets its own type. */
-  body?: string | readonly string[] | Readable;
+  body?: Part | readonly Part[] | Readable;
 }
 
 /** The body of a reply that is not a stream. */
-export function textOf({ body }: Reply): string | undefined {
-  return Array.isArray(body) ? body.join('') : (body as string | undefined);
+export function partsOf({ body }: Reply): readonly Part[] {
+  return body === undefined ? [] : Array.isArray(body) ? (body as Part[]) : [body as Part];
 }
 
 /** A verdict that was given, and the way to give it again under another policy. */

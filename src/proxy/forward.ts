@@ -1,5 +1,5 @@
 import { JsonDocument, ROOT } from '../fhir/json-text/document.ts';
-import { JsonError } from '../fhir/json-text/scanner.ts';
+import { JsonError } from '../fhir/json-text/tokens.ts';
 import { withQuery, type Parameter } from '../fhir/query.ts';
 import { Refusal, upstreamFault } from '../fhir/refusal.ts';
 import type { UpstreamRequest, UpstreamResponse } from '../upstream/upstream.ts';

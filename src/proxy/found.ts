@@ -13,8 +13,10 @@ export class Found {
   constructor(
     readonly document: JsonDocument,
     readonly node: JsonNode,
+    likelyType?: string,
   ) {
-    const type = document.string(document.member(node, 'resourceType'));
+    const typeNode = document.member(node, 'resourceType');
+    const type = likelyType !== undefined && document.is(typeNode, likelyType) ? likelyType : document.string(typeNode);
     if (type === undefined) throw upstreamFault('it sent JSON that is not a resource');
     const id = document.string(document.member(node, 'id'));
     this.type = type;
@@ -23,10 +25,6 @@ export class Found {
 
   get key(): string {
     return `${this.type}/${this.id}`;
-  }
-
-  get text(): string {
-    return this.document.text(this.node);
   }
 
   has(field: string): boolean {
@@ -39,7 +37,7 @@ export class Found {
 
   /** A fresh copy, with its decimals exact. */
   whole(): Resource {
-    return parseExact(this.text) as Resource;
+    return parseExact(this.document.text(this.node)) as Resource;
   }
 
   /** The resource cut to these top-level fields, or whole when they are not known. */
@@ -53,13 +51,12 @@ export class Found {
     return resource;
   }
 
-  /** Equal for two resources exactly when these fields are written alike in both. */
-  signature(fields: readonly string[]): string {
-    let signature = '';
+  /** Whether another resource of the same document has these fields written exactly alike. */
+  agreesWith(other: Found, fields: readonly string[]): boolean {
+    const { document } = this;
     for (const name of fields) {
-      const node = this.document.member(this.node, name);
-      signature += node === undefined ? '\0' : `${this.document.text(node)}\0`;
+      if (!document.sameText(document.member(this.node, name), document.member(other.node, name))) return false;
     }
-    return signature;
+    return other.document === document;
   }
 }

@@ -5,7 +5,7 @@ import { gunzip } from 'node:zlib';
 import type { Limits } from '../config/limits.ts';
 import { JsonDocument, ROOT } from '../fhir/json-text/document.ts';
 import { parseExact } from '../fhir/json-text/exact.ts';
-import { JsonError } from '../fhir/json-text/scanner.ts';
+import { JsonError } from '../fhir/json-text/tokens.ts';
 import { essence, isJsonType } from '../fhir/media-type.ts';
 import { quoted, Refusal } from '../fhir/refusal.ts';
 import { collect } from './collect.ts';

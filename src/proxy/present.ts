@@ -6,7 +6,7 @@ import { applySubset, type Subset } from '../fhir/subset.ts';
 import { sealAttachments } from './binary/attachment-links.ts';
 import type { Checked } from './check.ts';
 import type { Exchange } from './exchange.ts';
-import type { ProxyServices } from './services.ts';
+import type { Part } from './parts.ts';
 
 export interface View {
   subset?: Subset;
@@ -15,35 +15,29 @@ export interface View {
 }
 
 /** The text of an allowed resource as the app gets it. Unless something in it must change, that is the upstream's own. */
-export function present(exchange: Exchange, { found, records }: Checked, view?: View): string {
+export function present(exchange: Exchange, { found, records }: Checked, view?: View): Part {
   const subset = view?.subset;
   const { access, gateway } = exchange;
-  const { text, type } = found;
+  const { document, node, type } = found;
   const mayHide =
     access.hidesAnything && (access.hides(type).length > 0 || found.has('contained') || access.guardsInside(type));
-  if (!mayHide && subset === undefined && !telltales(gateway).test(text)) return text;
+  const { bases } = access.dialect;
+  if (!mayHide && subset === undefined && !mayRewrite(document.urlsIn(node), bases)) return document.raw(node);
 
   const resource = found.whole();
   const also = view?.current && rulesHiding(access, view.current.found.whole(), view.current.records);
   let changed = redact(access, resource, records, also).length > 0;
   if (subset !== undefined) applySubset(access.model, resource, subset);
   for (const holder of referencesIn(resource)) {
-    const rest = afterBase(holder.reference, access.dialect.bases);
+    const rest = afterBase(holder.reference, bases);
     if (rest !== undefined) holder.reference = gateway.fhirBase + rest;
     changed ||= rest !== undefined;
   }
   changed = sealAttachments(exchange, resource) || changed;
-  return changed || subset !== undefined ? stringifyExact(resource) : text;
+  return changed || subset !== undefined ? stringifyExact(resource) : document.raw(node);
 }
 
-const patterns = new WeakMap<ProxyServices, RegExp>();
-
-/** Matches any text that may hold a URL to rewrite. It avoids slashes, which JSON may escape. */
-function telltales(services: ProxyServices): RegExp {
-  let pattern = patterns.get(services);
-  if (!pattern) {
-    const hosts = services.dialect.bases.map((base) => (base.split('/')[2] ?? base).replace(/\W/g, '\\$&'));
-    patterns.set(services, (pattern = new RegExp(['Binary', ...new Set(hosts)].join('|'))));
-  }
-  return pattern;
+function mayRewrite(urls: readonly string[], bases: readonly string[]): boolean {
+  for (const url of urls) if (url.includes('Binary/') || afterBase(url, bases) !== undefined) return true;
+  return false;
 }

@@ -4,8 +4,9 @@ import { pipeline } from 'node:stream/promises';
 import { promisify } from 'node:util';
 import { constants, createGzip, gzip } from 'node:zlib';
 import { accepted, isNdjsonType } from '../fhir/media-type.ts';
-import type { Call, Gateway, Reply } from './exchange.ts';
+import { partsOf, type Call, type Gateway, type Reply } from './exchange.ts';
 import { asRefusal } from './failure.ts';
+import { chunksOf, fitsOneChunk, join, lengthOf } from './parts.ts';
 
 /** Below this, compressing costs more than it saves. */
 const SMALLEST_GZIPPED = 1024;
@@ -33,16 +34,16 @@ export async function send(
   headers['content-type'] ??= `${gateway.dialect.model.mediaType}; charset=utf-8`;
 
   const encodings = request.headers['accept-encoding'];
-  const compressible =
-    body instanceof Readable
-      ? isNdjsonType(headers['content-type'])
-      : typeof body !== 'string' || body.length >= SMALLEST_GZIPPED;
-  const gzipped = encodings !== undefined && compressible && accepted(encodings).includes('gzip');
+  const parts = body instanceof Readable ? undefined : partsOf(reply);
+  const gzipped =
+    encodings !== undefined &&
+    (parts ? lengthOf(parts) >= SMALLEST_GZIPPED : isNdjsonType(headers['content-type'])) &&
+    accepted(encodings).includes('gzip');
   if (gzipped) headers['content-encoding'] = 'gzip';
 
-  if (typeof body === 'string') {
-    const content = gzipped ? await compress(body, FAST) : body;
-    headers['content-length'] = String(Buffer.byteLength(content));
+  if (parts && fitsOneChunk(parts)) {
+    const content = gzipped ? await compress(join(parts), FAST) : join(parts);
+    headers['content-length'] = String(content.length);
     return void response.writeHead(status, headers).end(content);
   }
   response.writeHead(status, headers);
@@ -50,7 +51,7 @@ export async function send(
     discard(reply);
     return void response.end();
   }
-  const source = body instanceof Readable ? body : Readable.from(body, { objectMode: false });
+  const source = parts ? Readable.from(chunksOf(parts), { objectMode: false }) : (body as Readable);
   source.once('error', (error: NodeJS.ErrnoException) => {
     if (error.code === 'ERR_STREAM_PREMATURE_CLOSE') return;
     const { particulars, message } = asRefusal(error);

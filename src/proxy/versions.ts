@@ -12,7 +12,7 @@ export interface Stamp {
 
 /** The version that an `ETag`, `If-Match` or `If-None-Match` value names. */
 export function versionIn(tag: string | undefined): string | undefined {
-  const version = tag?.trim().replace(/^(?:W\/)?"(.*)"$/, '$1');
+  const version = tag === undefined ? undefined : /^\s*(?:W\/)?"?([^"\s]+)"?\s*$/.exec(tag)?.[1];
   return version !== undefined && isId(version) ? version : undefined;
 }
 

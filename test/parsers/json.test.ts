@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { JsonDocument, ROOT } from '../../src/fhir/json-text/document.ts';
 import { parseExact, stringifyExact } from '../../src/fhir/json-text/exact.ts';
-import { JsonError } from '../../src/fhir/json-text/scanner.ts';
+import { JsonError } from '../../src/fhir/json-text/tokens.ts';
 
 const seeded = { seed: 8, numRuns: 1500 };
 const space = fc.constantFrom('', '', '', ' ', '\n  ', '\t', '\r\n');

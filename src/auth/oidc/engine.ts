@@ -10,6 +10,7 @@ import { type Identity, subjectOf } from '../identity.ts';
 import { PATHS } from '../paths.ts';
 import type { AuthContext } from '../services.ts';
 import type { Standing } from '../tokens/token-records.ts';
+import { withContext } from './context.ts';
 import { createProvider } from './provider.ts';
 
 export type EngineServices = Pick<
@@ -99,7 +100,7 @@ export class Engine {
     const request = this.#request(call);
     const running: Running = { call };
     this.#running.set(request, running);
-    await this.#handle(request, new ServerResponse(request));
+    await withContext(() => this.#handle(request, new ServerResponse(request)));
 
     const { ctx, thrown } = running;
     const clientId = ctx?.oidc.client?.clientId;

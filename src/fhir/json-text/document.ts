@@ -1,26 +1,28 @@
-import { isAscii, isUtf8 } from 'node:buffer';
+import { isUtf8 } from 'node:buffer';
 import { setImmediate as otherWork } from 'node:timers/promises';
-import { AFTER, decodeKey, END, hashKey, JsonError, KEY_HASH, KEY_START, Scanner, SLOTS, START } from './scanner.ts';
+import { AFTER, END, hashKey, KEY_HASH, KEY_START, Scanner, SLOTS, START } from './scanner.ts';
+import { BACKSLASH, decodeString, JsonError, QUOTE } from './tokens.ts';
 
 /** A value's place in a document. */
 export type JsonNode = number;
 export const ROOT: JsonNode = 0;
 
-/** Bytes scanned in one go: about a millisecond's worth, so that a huge text does not stall other requests. */
+/** Bytes scanned in one go: under a millisecond's worth, so that a huge text does not stall other requests. */
 const SLICE = 256 * 1024;
 /** Names come from the code and the tables, never from a request, so this stays small. */
 const nameHashes = new Map<string, number>();
 
 /** Valid JSON text whose values, down to some depth, can be found without parsing the rest. */
 export class JsonDocument {
-  /** Byte and character offsets agree in ASCII, where slicing one string is much cheaper than decoding each value. */
-  private readonly ascii: string | undefined;
+  private readonly tape: Int32Array;
+  private readonly urls: readonly number[];
 
   private constructor(
-    readonly bytes: Buffer,
-    private readonly tape: readonly number[],
+    private readonly bytes: Buffer,
+    scanner: Scanner,
   ) {
-    this.ascii = bytes.length <= 4 * SLICE && isAscii(bytes) ? bytes.toString('latin1') : undefined;
+    this.tape = scanner.tape;
+    this.urls = scanner.urls;
   }
 
   /** Throws a JsonError unless the text is strict JSON in UTF-8. Only a large text is answered with a promise. */
@@ -28,11 +30,11 @@ export class JsonDocument {
     const bytes = text[0] === 0xef && text[1] === 0xbb && text[2] === 0xbf ? text.subarray(3) : text;
     if (!isUtf8(bytes)) throw new JsonError('it is not UTF-8');
     const scanner = new Scanner(bytes, depth, maxDepth);
-    if (scanner.advance(slice)) return new JsonDocument(bytes, scanner.tape);
+    if (scanner.advance(slice)) return new JsonDocument(bytes, scanner);
     return (async () => {
       do await otherWork();
       while (!scanner.advance(slice));
-      return new JsonDocument(bytes, scanner.tape);
+      return new JsonDocument(bytes, scanner);
     })();
   }
 
@@ -58,28 +60,58 @@ export class JsonDocument {
     if (hash === undefined) nameHashes.set(name, (hash = hashKey(name)));
     const after = tape[node + AFTER]!;
     for (let child = node + SLOTS; child < after; child = tape[child + AFTER]!) {
-      if (tape[child + KEY_HASH] === hash && this.keyIs(tape[child + KEY_START]!, name)) return child;
+      if (tape[child + KEY_HASH] === hash && this.spells(tape[child + KEY_START]!, name)) return child;
     }
     return undefined;
   }
 
-  private keyIs(start: number, name: string): boolean {
-    let same = 0;
-    while (same < name.length && this.bytes[start + 1 + same] === name.charCodeAt(same)) same++;
-    return (same === name.length && this.bytes[start + 1 + same] === 0x22) || decodeKey(this.bytes, start) === name;
+  /** Whether the value is this string. Much cheaper than decoding it. */
+  is(node: JsonNode | undefined, text: string): boolean {
+    return node !== undefined && this.bytes[this.start(node)] === QUOTE && this.spells(this.start(node), text);
   }
 
-  start(node: JsonNode): number {
-    return this.tape[node + START]!;
+  private spells(start: number, text: string): boolean {
+    for (let index = 0; ; index++) {
+      const byte = this.bytes[start + 1 + index]!;
+      if (byte === QUOTE) return index === text.length;
+      if (byte === BACKSLASH || byte > 0x7f) return decodeString(this.bytes, start) === text;
+      if (byte !== text.charCodeAt(index)) return false;
+    }
   }
 
-  end(node: JsonNode): number {
-    return this.tape[node + END]!;
+  /** Whether two values are written alike, or both absent. */
+  sameText(first: JsonNode | undefined, second: JsonNode | undefined): boolean {
+    if (first === undefined || second === undefined) return first === second;
+    const { bytes } = this;
+    const end = this.end(first);
+    const shift = this.start(second) - this.start(first);
+    if (this.end(second) - end !== shift) return false;
+    for (let at = this.start(first); at < end; at++) if (bytes[at] !== bytes[at + shift]) return false;
+    return true;
   }
 
-  /** The value as it was written. */
+  /** The strings at any depth of a value that may be URLs: each `url`, and each `reference` that is not `Type/…`. */
+  urlsIn(node: JsonNode): string[] {
+    const { urls } = this;
+    let first = 0;
+    for (let past = urls.length; first < past;) {
+      const middle = (first + past) >> 1;
+      if (urls[middle]! < this.start(node)) first = middle + 1;
+      else past = middle;
+    }
+    const found = [];
+    while (first < urls.length && urls[first]! < this.end(node)) found.push(decodeString(this.bytes, urls[first++]!));
+    return found;
+  }
+
+  /** The value as it was written. It shares the document's memory. */
+  raw(node: JsonNode): Buffer {
+    const length = this.end(node) - this.start(node);
+    return length === this.bytes.length ? this.bytes : this.bytes.subarray(this.start(node), this.end(node));
+  }
+
   text(node: JsonNode): string {
-    return this.slice(this.start(node), this.end(node));
+    return this.bytes.toString('utf8', this.start(node), this.end(node));
   }
 
   value(node: JsonNode | undefined): unknown {
@@ -88,12 +120,16 @@ export class JsonDocument {
 
   /** Undefined unless the value is a string. */
   string(node: JsonNode | undefined): string | undefined {
-    if (node === undefined || this.bytes[this.start(node)] !== 0x22) return undefined;
-    const inner = this.slice(this.start(node) + 1, this.end(node) - 1);
+    if (node === undefined || this.bytes[this.start(node)] !== QUOTE) return undefined;
+    const inner = this.bytes.toString('utf8', this.start(node) + 1, this.end(node) - 1);
     return inner.includes('\\') ? (this.value(node) as string) : inner;
   }
 
-  private slice(start: number, end: number): string {
-    return this.ascii === undefined ? this.bytes.toString('utf8', start, end) : this.ascii.slice(start, end);
+  private start(node: JsonNode): number {
+    return this.tape[node + START]!;
+  }
+
+  private end(node: JsonNode): number {
+    return this.tape[node + END]!;
   }
 }

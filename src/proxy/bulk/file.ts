@@ -8,6 +8,7 @@ import type { Exchange, Reply } from '../exchange.ts';
 import { asRefusal } from '../failure.ts';
 import { resourceIn } from '../forward.ts';
 import type { Found } from '../found.ts';
+import { join, type Part } from '../parts.ts';
 import { present } from '../present.ts';
 import { publicOutcome } from '../upstream-errors.ts';
 import { coveredJob, type ExportFile } from './export.ts';
@@ -37,7 +38,7 @@ export async function exportFile(exchange: Exchange, id: string, sealed: string)
 }
 
 /** A line that cannot be checked throws, which breaks the connection: the client can never take the file for whole. */
-async function* checkedLines(exchange: Exchange, type: string, upstream: Readable): AsyncGenerator<string> {
+async function* checkedLines(exchange: Exchange, type: string, upstream: Readable): AsyncGenerator<Buffer> {
   const { gateway, trail } = exchange;
   const recordPart = async (failure?: unknown): Promise<void> => {
     await recordExchange(exchange, 200, failure === undefined ? undefined : asRefusal(failure));
@@ -53,7 +54,7 @@ async function* checkedLines(exchange: Exchange, type: string, upstream: Readabl
       const texts =
         type === 'OperationOutcome' ? errorLines(exchange, resources) : await allowedLines(exchange, type, resources);
       if (trail.patients.size >= PATIENTS_PER_RECORD) await recordPart();
-      if (texts.length > 0) yield `${texts.join('\n')}\n`;
+      if (texts.length > 0) yield join(texts.flatMap((text) => [text, '\n']));
     }
   } catch (error) {
     failure = error;
@@ -63,7 +64,7 @@ async function* checkedLines(exchange: Exchange, type: string, upstream: Readabl
   }
 }
 
-async function allowedLines(exchange: Exchange, type: string, resources: readonly Found[]): Promise<string[]> {
+async function allowedLines(exchange: Exchange, type: string, resources: readonly Found[]): Promise<Part[]> {
   const { access, gateway, trail } = exchange;
   const permit = exportPermit(access, type);
   const viewed = resources.map((found) => {

@@ -1,5 +1,6 @@
 import { Refusal } from '../../fhir/refusal.ts';
 import { openExchange, type Exchange, type Reply } from '../exchange.ts';
+import { join } from '../parts.ts';
 import type { Steps } from '../pipeline.ts';
 import { entryRequest, readBundle, responseBundle, responseEntry } from './entries.ts';
 import { transact } from './transaction.ts';
@@ -16,7 +17,7 @@ export async function runBundle(exchange: Exchange, steps: Steps): Promise<Reply
 
   // What is left is a batch's entries, or a transaction's reads, which come after its writes.
   const { upstreamResponseBytes } = gateway.limits;
-  const texts: string[] = [];
+  const answered: Buffer[] = [];
   let size = 0;
   for (const [index, each] of exchanges.entries()) {
     const reply =
@@ -26,9 +27,10 @@ export async function runBundle(exchange: Exchange, steps: Steps): Promise<Reply
         const message = `The response has grown past ${upstreamResponseBytes} bytes (limits.upstreamResponseBytes).`;
         throw new Refusal('too-large', `${message} This entry was not run.`);
       }));
-    const text = responseEntry(each, reply);
-    size += text.length;
-    texts.push(text);
+    // Copied, so that a small answer does not keep the whole of a large page in memory.
+    const entry = join(responseEntry(each, reply));
+    size += entry.length;
+    answered.push(entry);
   }
-  return responseBundle(type, texts);
+  return responseBundle(type, answered);
 }

@@ -3,8 +3,9 @@ import { isObject, isResource, type JsonObject } from '../../fhir/json.ts';
 import { essence } from '../../fhir/media-type.ts';
 import { afterBase } from '../../fhir/reference.ts';
 import { Refusal } from '../../fhir/refusal.ts';
-import { textOf, type Exchange, type FhirRequest, type Reply } from '../exchange.ts';
+import { partsOf, type Exchange, type FhirRequest, type Reply } from '../exchange.ts';
 import { parseJsonBody } from '../http-request.ts';
+import type { Part } from '../parts.ts';
 import { preferenceOf } from '../writing/report.ts';
 
 const HEADER_FIELDS = new Map([
@@ -68,9 +69,9 @@ export function entryRequest(outer: Exchange, entry: JsonObject): FhirRequest {
 }
 
 /** A reply as an entry of the response Bundle. */
-export function responseEntry({ gateway, request }: Exchange, reply: Reply): string {
+export function responseEntry({ gateway, request }: Exchange, reply: Reply): Part[] {
   const { status, headers } = reply;
-  const text = request.method === 'HEAD' ? undefined : textOf(reply);
+  const body = request.method === 'HEAD' ? [] : partsOf(reply);
   const modified = headers['last-modified'];
   const response = JSON.stringify({
     status: `${status} ${STATUS_CODES[status] ?? ''}`.trim(),
@@ -78,19 +79,16 @@ export function responseEntry({ gateway, request }: Exchange, reply: Reply): str
     etag: headers.etag,
     lastModified: modified && new Date(modified).toISOString(),
   });
-  if (text === undefined) return `{"response":${response}}`;
+  if (body.length === 0) return [`{"response":${response}}`];
   // DSTU2 has no place for an outcome but the entry's resource.
   const isOutcome = status >= 400 && gateway.dialect.model.version !== 'DSTU2';
   return isOutcome
-    ? `{"response":${response.slice(0, -1)},"outcome":${text}}}`
-    : `{"resource":${text},"response":${response}}`;
+    ? [`{"response":${response.slice(0, -1)},"outcome":`, ...body, '}}']
+    : ['{"resource":', ...body, `,"response":${response}}`];
 }
 
-export function responseBundle(type: SentBundle['type'], entries: readonly string[]): Reply {
+export function responseBundle(type: SentBundle['type'], entries: readonly Part[]): Reply {
   const head = `{"resourceType":"Bundle","type":"${type}-response"`;
-  return {
-    status: 200,
-    headers: {},
-    body: entries.length === 0 ? `${head}}` : `${head},"entry":[${entries.join(',')}]}`,
-  };
+  const list = entries.flatMap((entry, index) => [index === 0 ? ',"entry":[' : ',', entry]);
+  return { status: 200, headers: {}, body: [head, ...list, entries.length === 0 ? '}' : ']}'] };
 }

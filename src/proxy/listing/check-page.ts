@@ -14,6 +14,8 @@ import { Found } from '../found.ts';
 /** Entries handled before other requests get a turn. */
 export const ENTRIES_AT_ONCE = 256;
 
+const MOST_SHARED_VERDICTS = 8;
+
 export interface Listed extends Checked {
   /** Its place in the upstream's Bundle, if it came in one. */
   entry: JsonNode | undefined;
@@ -81,17 +83,25 @@ function sortOut(
       if (isHistory) page.deletions.push(entry);
       continue;
     }
-    const found = new Found(document, node);
-    const mode = document.string(document.member(document.member(entry, 'search'), 'mode'));
-    if (found.type === 'OperationOutcome' && !isHistory && (mode === 'outcome' || found.type !== source.type)) {
+    const found = new Found(document, node, source.type);
+    const mode = document.member(document.member(entry, 'search'), 'mode');
+    if (
+      found.type === 'OperationOutcome' &&
+      !isHistory &&
+      (document.is(mode, 'outcome') || found.type !== source.type)
+    ) {
       page.outcomes.push(found);
     } else if (found.type !== source.type && !exchange.access.model.resourceTypes.has(found.type)) {
       throw upstreamFault('it sent a resource of a type that its FHIR version does not have');
     } else if (source.kind === 'instance-history' && source.path !== `/${found.key}/_history`) {
       throw upstreamFault("it put another resource into one resource's history");
     } else {
-      page.miscounted ||= source.kind === 'search' && mode === 'match' && found.type !== source.type;
-      candidates.push({ found, entry, isMatch: isHistory || (found.type === source.type && mode !== 'include') });
+      page.miscounted ||= source.kind === 'search' && found.type !== source.type && document.is(mode, 'match');
+      candidates.push({
+        found,
+        entry,
+        isMatch: isHistory || (found.type === source.type && !document.is(mode, 'include')),
+      });
     }
   }
   return candidates;
@@ -111,19 +121,27 @@ function judgeAll(exchange: Exchange, source: Source, candidates: Candidate[], r
   const { type } = source;
   const matchFields = type === undefined ? undefined : fieldsInspected(access, matchPermit(access, source, type));
   // The matches of a page mostly agree in every field that a verdict reads, and then share one.
-  const alike = new Map<string, Pick<Checked, 'verdict' | 'patients'>>();
-  return candidates.map(({ found, entry, isMatch }) => {
+  const models: Listed[] = [];
+  const all: Listed[] = [];
+  for (const { found, entry, isMatch } of candidates) {
     const fields = isMatch && found.type === type ? matchFields : undefined;
-    const signature = fields && found.signature(fields);
-    let judged = signature === undefined ? undefined : alike.get(signature);
-    if (!judged) {
-      const resource = found.view(fields);
-      const patients = access.patientsOf(resource);
-      judged = { patients, verdict: inspectListed(access, source, resource, isMatch, records, patients) };
-      if (signature !== undefined) alike.set(signature, judged);
+    const model = fields && modelFor(found, fields, models);
+    if (model) {
+      all.push({ found, entry, isMatch, records, verdict: model.verdict, patients: model.patients });
+      continue;
     }
-    return { found, entry, isMatch, records, verdict: judged.verdict, patients: judged.patients };
-  });
+    const resource = found.view(fields);
+    const patients = access.patientsOf(resource);
+    const verdict = inspectListed(access, source, resource, isMatch, records, patients);
+    all.push({ found, entry, isMatch, records, verdict, patients });
+    if (fields && models.length < MOST_SHARED_VERDICTS) models.push(all.at(-1)!);
+  }
+  return all;
+}
+
+function modelFor(found: Found, fields: readonly string[], models: readonly Listed[]): Listed | undefined {
+  for (const model of models) if (found.agreesWith(model.found, fields)) return model;
+  return undefined;
 }
 
 async function admitProvenances(exchange: Exchange, source: Source, all: readonly Listed[]): Promise<void> {

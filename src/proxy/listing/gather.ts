@@ -1,7 +1,7 @@
 import { inspectListed } from '../../access/listed.ts';
 import type { ListingPlan, Source } from '../../access/plan.ts';
 import type { Parameter } from '../../fhir/query.ts';
-import { note } from '../check.ts';
+import { note, type Again } from '../check.ts';
 import type { Exchange } from '../exchange.ts';
 import type { Listed } from './check-page.ts';
 import { reachedFrom, sharedResourcesOf } from './companions.ts';
@@ -143,9 +143,10 @@ async function withCompanions(
 }
 
 function noteAll(exchange: Exchange, source: Source, all: readonly Listed[]): void {
-  for (const each of all) {
-    note(exchange, each, (access, resource, records, patients) =>
-      inspectListed(access, source, resource, each.isMatch, records, patients),
-    );
-  }
+  const again =
+    (isMatch: boolean): Again =>
+    (access, resource, records, patients) =>
+      inspectListed(access, source, resource, isMatch, records, patients);
+  const [asMatch, asIncluded] = [again(true), again(false)];
+  for (const each of all) note(exchange, each, each.isMatch ? asMatch : asIncluded);
 }

@@ -7,7 +7,7 @@ import { notePatients, type Exchange, type Reply } from '../exchange.ts';
 import { fetchAllowed } from '../read.ts';
 import { gather, type Gathered } from './gather.ts';
 import { pageUrl, sealCursor, type Cursor, type Position } from './page-links.ts';
-import { presentEntries } from './present-page.ts';
+import { presentBundle } from './present-page.ts';
 import { countMatches } from './totals.ts';
 
 /** Answers a search, a history or `$everything`: from its start, or from where a paging link left off. */
@@ -34,14 +34,10 @@ export async function list(exchange: Exchange, plan: ListingPlan, target: Target
     link.push({ relation, url: pageUrl(gateway, sealed) });
   }
 
-  const runs: string[] = [];
-  const view = { subset: plan.subset, current: plan.bundleType === 'history' ? anchor : undefined };
-  for (const section of sections) runs.push(...(await presentEntries(exchange, section, view)));
   // The upstream's own Bundle id is the key to its pages, so it is replaced.
   const head = JSON.stringify({ resourceType: 'Bundle', id: randomUUID(), type: plan.bundleType, total, link });
-  if (runs.length === 0) return { status: 200, headers: {}, body: head };
-  const parts = runs.map((run, index) => (index === 0 ? `${head.slice(0, -1)},"entry":[${run}` : `,${run}`));
-  return { status: 200, headers: {}, body: parts.length === 1 ? `${parts[0]}]}` : [...parts, ']}'] };
+  const view = { subset: plan.subset, current: plan.bundleType === 'history' ? anchor : undefined };
+  return { status: 200, headers: {}, body: await presentBundle(exchange, head, sections, view) };
 }
 
 function asGet({ segments, parameters }: Target): string {

@@ -5,6 +5,7 @@ import { parseReference } from '../../fhir/reference.ts';
 import { operationOutcome } from '../../fhir/refusal.ts';
 import type { Exchange } from '../exchange.ts';
 import type { Found } from '../found.ts';
+import type { Part } from '../parts.ts';
 import { present, type View } from '../present.ts';
 import { publicOutcome } from '../upstream-errors.ts';
 import { stampOf, versionIn } from '../versions.ts';
@@ -12,26 +13,40 @@ import { ENTRIES_AT_ONCE, type Listed } from './check-page.ts';
 import type { Page } from './fetch-page.ts';
 import type { Section } from './gather.ts';
 
-/** The entries of a section as JSON text, in comma-joined runs. Each is rebuilt around its resource, from known fields. */
-export async function presentEntries(exchange: Exchange, section: Section, view: View): Promise<string[]> {
-  const { page } = section;
-  const { kind } = page.source;
-  const isHistory = kind === 'history' || kind === 'instance-history';
-  const items = page.deletions.length > 0 ? withDeletions(section) : section.listed;
-  const runs: string[] = [];
-  for (let from = 0; from < items.length; from += ENTRIES_AT_ONCE) {
-    if (from > 0) await otherWork();
-    let run = '';
-    for (const item of items.slice(from, from + ENTRIES_AT_ONCE)) {
-      const text =
-        typeof item === 'number'
-          ? deletionEntry(exchange, page, item)
-          : resourceEntry(exchange, page, item, isHistory, view);
-      run += run === '' ? text : `,${text}`;
+/** Adds the entries to the JSON of a Bundle that has none. Each is rebuilt around its resource, from known fields. */
+export async function presentBundle(
+  exchange: Exchange,
+  bundle: string,
+  sections: readonly Section[],
+  view: View,
+): Promise<Part[]> {
+  const parts: Part[] = [];
+  /** The gateway's own text since the last resource. */
+  let text = '';
+  let entries = 0;
+  const begin = (entry: string): void => {
+    text += (entries++ === 0 ? `${bundle.slice(0, -1)},"entry":[` : ',') + entry;
+  };
+  for (const section of sections) {
+    const { page } = section;
+    const isHistory = page.source.kind.endsWith('history');
+    for (const item of page.deletions.length > 0 ? withDeletions(section) : section.listed) {
+      if (entries % ENTRIES_AT_ONCE === ENTRIES_AT_ONCE - 1) await otherWork();
+      if (typeof item === 'number') {
+        begin(deletionEntry(exchange, page, item));
+        continue;
+      }
+      const { type, id } = item.found;
+      const isMatch = item.isMatch || (page.source.kind === 'everything' && item.entry !== undefined);
+      begin(id === undefined ? '{"resource":' : `{"fullUrl":"${exchange.gateway.fhirBase}/${type}/${id}","resource":`);
+      parts.push(text, present(exchange, item, isMatch ? view : undefined));
+      if (isHistory) text = `,${historyFields(item)}}`;
+      else text = isMatch ? ',"search":{"mode":"match"}}' : ',"search":{"mode":"include"}}';
     }
-    runs.push(run);
+    for (const outcome of page.outcomes) begin(outcomeEntry(exchange, page, outcome));
   }
-  return [...runs, ...page.outcomes.map((outcome) => outcomeEntry(exchange, page, outcome))];
+  parts.push(entries === 0 ? bundle : `${text}]}`);
+  return parts;
 }
 
 function withDeletions({ listed, page: { deletions } }: Section): (Listed | JsonNode)[] {
@@ -39,19 +54,13 @@ function withDeletions({ listed, page: { deletions } }: Section): (Listed | Json
   return [...listed, ...deletions].sort((first, second) => place(first) - place(second));
 }
 
-function resourceEntry(exchange: Exchange, page: Page, listed: Listed, isHistory: boolean, view: View): string {
-  const { found, entry } = listed;
-  const isMatch = listed.isMatch || (page.source.kind === 'everything' && entry !== undefined);
-  const fullUrl = found.id === undefined ? '' : `"fullUrl":"${exchange.gateway.fhirBase}/${found.type}/${found.id}",`;
-  const head = `{${fullUrl}"resource":${present(exchange, listed, isMatch ? view : undefined)},`;
-  if (!isHistory) return head + (isMatch ? '"search":{"mode":"match"}}' : '"search":{"mode":"include"}}');
-
+function historyFields({ found, entry }: Listed): string {
   const { document } = found;
-  const created = document.string(document.member(document.member(entry, 'request'), 'method')) === 'POST';
+  const created = document.is(document.member(document.member(entry, 'request'), 'method'), 'POST');
   const { versionId } = stampOf(found);
   const request = { method: created ? 'POST' : 'PUT', url: created ? found.type : found.key };
   const response = { status: created ? '201 Created' : '200 OK', etag: versionId && `W/"${versionId}"` };
-  return head + JSON.stringify({ request, response }).slice(1);
+  return JSON.stringify({ request, response }).slice(1, -1);
 }
 
 function deletionEntry({ access, gateway }: Exchange, { bundle }: Page, entry: JsonNode): string {

@@ -1,0 +1,44 @@
+/** JSON text in pieces: the gateway's own as strings, and the upstream's checked bytes as they came. */
+export type Part = string | Buffer;
+
+/** Larger text is sent in chunks of about this size, so that it is never copied whole. */
+const CHUNK_BYTES = 1024 * 1024;
+
+/** In characters for a string, so only roughly in bytes. */
+export function lengthOf(parts: readonly Part[]): number {
+  let length = 0;
+  for (const part of parts) length += part.length;
+  return length;
+}
+
+export function fitsOneChunk(parts: readonly Part[]): boolean {
+  return parts.length === 1 || lengthOf(parts) <= CHUNK_BYTES;
+}
+
+export function join(parts: readonly Part[]): Buffer {
+  if (parts.length === 1 && typeof parts[0] === 'object') return parts[0];
+  let room = 0;
+  // No UTF-16 unit takes more than three bytes, and allowing for that is cheaper than measuring.
+  for (const part of parts) room += typeof part === 'string' ? part.length * 3 : part.length;
+  const joined = Buffer.allocUnsafe(room);
+  let at = 0;
+  for (const part of parts) {
+    if (typeof part === 'string') at += joined.write(part, at);
+    else {
+      joined.set(part, at);
+      at += part.length;
+    }
+  }
+  return joined.subarray(0, at);
+}
+
+export function* chunksOf(parts: readonly Part[]): Generator<Buffer> {
+  let from = 0;
+  let length = 0;
+  for (const [index, part] of parts.entries()) {
+    if ((length += part.length) < CHUNK_BYTES && index < parts.length - 1) continue;
+    yield join(parts.slice(from, index + 1));
+    from = index + 1;
+    length = 0;
+  }
+}
