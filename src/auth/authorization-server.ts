@@ -12,7 +12,7 @@ import { isResourceScope } from './scopes.ts';
 import type { AuthContext, AuthServices } from './services.ts';
 import { Authorizations } from './tokens/authorizations.ts';
 import { createLookup, type TokenLookup } from './tokens/lookup.ts';
-import { revokeRemoved } from './tokens/removals.ts';
+import { CLAIM_INTERVAL_MS, Removals } from './tokens/removals.ts';
 import { tokenRoutes } from './tokens/routes.ts';
 
 export interface AuthorizationServer {
@@ -44,11 +44,12 @@ export async function createAuthorizationServer({ settings, ...services }: AuthS
   const parts = { ...services, registry, authorizations };
   const context: AuthContext = { ...parts, engine: new Engine(parts) };
 
+  const removals = new Removals(context);
   let sweeping = Promise.resolve();
   let retry: NodeJS.Timeout | undefined;
   function sweep(): Promise<void> {
     sweeping = sweeping
-      .then(() => revokeRemoved(context))
+      .then(() => removals.sweep())
       .catch((error: unknown) => {
         context.log.warn({ err: error }, 'The tokens of removed clients and users are refused, but not yet erased');
         clearTimeout(retry);
@@ -59,6 +60,7 @@ export async function createAuthorizationServer({ settings, ...services }: AuthS
 
   warnOfDeadScopes(context);
   await sweep();
+  const claiming = services.replicated ? setInterval(() => void sweep(), CLAIM_INTERVAL_MS).unref() : undefined;
 
   return {
     async routes(app) {
@@ -81,10 +83,12 @@ export async function createAuthorizationServer({ settings, ...services }: AuthS
     allowsOrigin: (origin) => registry.allowsOrigin(origin),
     update(next) {
       registry.replace(next);
+      removals.noteReload();
       warnOfDeadScopes(context);
       return sweep();
     },
     async close() {
+      clearInterval(claiming);
       await sweeping;
       clearTimeout(retry);
     },

@@ -15,6 +15,8 @@ export interface Identity extends Account {
   source: string;
   user: GrantUser;
   name?: string;
+  /** When the user logged in, or the EHR vouched for them, in milliseconds since the epoch. */
+  authenticatedAt?: number;
 }
 
 export function sourceOf(

@@ -38,8 +38,16 @@ export function localIdentity({ id, name, fhirUser, roles, patients }: UserSetti
   return { source: LOCAL, realm: LOCAL, name, user: { id, fhirUser, roles, patients } };
 }
 
+/** The entries of the configuration that a grant or a consent depends on. */
+export function namesBehind({ clientId, identity }: { clientId: string; identity?: Identity }): string[] {
+  if (!identity) return [`client:${clientId}`];
+  return [`client:${clientId}`, identity.source === LOCAL ? `user:${identity.user.id}` : identity.source];
+}
+
 /** The clients, users and EHRs in force. A reload replaces them all at once. */
 export class Registry {
+  /** The names that a reload added, and when. Older grants under them may be another's, until a sweep has decided. */
+  readonly unswept = new Map<string, number>();
   #index: ReturnType<typeof index>;
 
   constructor(settings: AuthSettings) {
@@ -79,6 +87,6 @@ export class Registry {
   current(identity: Identity): Identity | undefined {
     if (identity.source !== LOCAL) return this.#index.sources.has(identity.source) ? identity : undefined;
     const user = this.user(identity.user.id);
-    return user && localIdentity(user);
+    return user && { ...localIdentity(user), authenticatedAt: identity.authenticatedAt };
   }
 }

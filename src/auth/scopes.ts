@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { grantableScopes } from '../access/scopes.ts';
 import type { FhirModel } from '../fhir/model.ts';
+import { OAuthError } from './http/oauth-error.ts';
 import type { Client } from './registry.ts';
 
 /** Lets a client, or a token, inspect every client's tokens. */
@@ -20,6 +21,25 @@ const IMPLIED = [
 export function splitScopes(parameter: string): string[] {
   const scopes = parameter.split(/\s+/).map((scope) => scope.replace(URI_PREFIX, ''));
   return [...new Set(scopes)].filter((scope) => SCOPE_CHARACTERS.test(scope));
+}
+
+const MOST_SCOPES = 300;
+const MOST_WILDCARDS = 20;
+const MOST_CHARACTERS = 16_384;
+
+/**
+ * The scopes that a client asks for, within bounds on the work and the storage that they cause. Those `granted` before
+ * do not count, because consent can turn one wildcard into a scope for each type.
+ */
+export function requestedScopes(parameter: string, granted: ReadonlySet<string> = new Set()): string[] {
+  const scopes = splitScopes(parameter);
+  const counted = scopes.filter((scope) => !granted.has(scope));
+  const tooMany = (what: string): OAuthError => new OAuthError('invalid_scope', `The scope has more than ${what}.`);
+  if (counted.length > MOST_SCOPES) throw tooMany(`${MOST_SCOPES} scopes`);
+  if (counted.filter((scope) => scope.includes('/*.')).length > MOST_WILDCARDS)
+    throw tooMany(`${MOST_WILDCARDS} wildcard scopes`);
+  if (counted.join(' ').length > MOST_CHARACTERS) throw tooMany(`${MOST_CHARACTERS} characters`);
+  return scopes;
 }
 
 // Thousands of live tokens share a few scope lists, so they also share the work and the array.

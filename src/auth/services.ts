@@ -20,6 +20,8 @@ export interface AuthServices {
   settings: AuthSettings;
   limits: Limits;
   store: Store;
+  /** Whether other gateways can be running on the same store. */
+  replicated?: boolean;
   keyring: Keyring;
   audit: Audit;
   log: Logger;

@@ -2,8 +2,10 @@ import { randomUUID } from 'node:crypto';
 import type { Command } from 'commander';
 import { openAudit } from '../audit/open-audit.ts';
 import { consentsWhere, forgetConsent } from '../auth/consent/remembered.ts';
-import type { Identity } from '../auth/identity.ts';
+import { type Identity, LOCAL, sourceOf } from '../auth/identity.ts';
+import { endLogins } from '../auth/login/not-before.ts';
 import { Authorizations } from '../auth/tokens/authorizations.ts';
+import type { AuthSettings } from '../config/auth-schema.ts';
 import { loadConfig } from '../config/load.ts';
 import { publicUrlOf } from '../config/server-schema.ts';
 import { createLog } from '../server/log.ts';
@@ -28,6 +30,14 @@ function matcher({ user, realm, client }: Options): (held: Held) => boolean {
     (realm === undefined || identity?.realm === realm);
 }
 
+function realmsIn({ ehrs, login }: AuthSettings): Set<string> {
+  const sources = [
+    ...ehrs.map((ehr) => sourceOf('ehr', ehr)),
+    ...login.providers.map((one) => sourceOf('provider', one)),
+  ];
+  return new Set([LOCAL, ...sources.map(({ realm }) => realm)]);
+}
+
 const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? '' : 's'}`;
 
 async function revoke(options: Options, command: Command): Promise<void> {
@@ -48,6 +58,11 @@ async function revoke(options: Options, command: Command): Promise<void> {
       fail(
         `that user id is in several realms, and may be several people. Add --realm with one of: ${[...realms].sort().join(', ')}`,
       );
+    }
+    if (options.user !== undefined) {
+      // A user with only a launch handle or an open page has left no trace of their realm.
+      for (const realm of options.realm === undefined ? realmsIn(config) : [options.realm])
+        await endLogins(store, config.lifetimes, { realm, user: { id: options.user } });
     }
     for (const { identity, clientId } of consents) await forgetConsent(store, identity, clientId);
     await authorizations.revoke(grants, 'operator', { requestId: randomUUID() });

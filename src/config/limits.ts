@@ -16,11 +16,16 @@ export const limitsSchema = z.strictObject({
   bundleEntries: limit(5000, 'Most entries in a batch or transaction. Past it: 413.'),
   urlLength: limit(8192, 'Longest request URL. Past it: 414.'),
   count: limit(1000, 'Largest page. A greater `_count` is lowered to it, as FHIR allows.'),
-  skippedPages: limit(20, 'Most pages emptied by filtering that one request skips.'),
+  skippedPages: limit(20, 'Most upstream pages that one request passes over to fill a filtered page.'),
   upstreamTimeoutSeconds: z.number().positive().default(60).describe('Longest wait for the upstream. Past it: 504.'),
   requestTimeoutSeconds: z.number().positive().default(300).describe('Longest time to send a request. Past it: 408.'),
   clientRequestsPerSecond: limit(20_000, 'FHIR requests a second from one client, on each replica. Past it: 429.'),
   loginAttemptsPerMinute: limit(60, 'Login attempts a minute from one address. Past it: 429.'),
+  standaloneLaunchesPerMinute: limit(
+    600,
+    'Standalone launches, and logins to `/apps`, begun in a minute from one address. Past it: 429.',
+  ),
+  refreshesPerGrantPerHour: limit(5000, 'Refreshes of one grant in an hour. Past it: 429.'),
 });
 
 export type Limits = z.infer<typeof limitsSchema>;

@@ -2,7 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { appClient } from '../support/gateway.ts';
 import { after, GUARDED_POLICY, useClinic, USERS } from './clinic.ts';
 import { postAsEhr, statusOf } from './oauth.ts';
-import { standalone } from './visitor.ts';
+import { standalone, Visitor } from './visitor.ts';
 
 const clinic = useClinic({
   policy: GUARDED_POLICY,
@@ -67,6 +67,17 @@ describe('breaking the glass on a page', () => {
     const visitor = await (await standalone(clinic, 'grey', { client_id: 'asker' })).submit({ patient: 'ben' });
     expect(visitor.page.text).toContain('for 10 minutes');
     expect(await statusOf(clinic, await (await visitor.allow(breakGlass)).tokens(), RESTRICTED)).toBe(200);
+  });
+
+  it('is neither shown nor accepted in an EHR launch, where the app could answer the page itself', async () => {
+    const launch = await clinic.saveLaunch({ user: DOCTOR, patient: 'ben', scope: '', client: 'asker' });
+    const visitor = await new Visitor(clinic).start({ client_id: 'asker', launch });
+    expect(visitor.page.text).not.toContain('name="reason"');
+    expect((await visitor.allow(breakGlass)).page.status).toBe(400);
+    const tokens = await (await visitor.allow()).tokens();
+    expect([await statusOf(clinic, tokens, RESTRICTED), await statusOf(clinic, tokens, 'Patient/ben')]).toEqual([
+      404, 200,
+    ]);
   });
 
   it('is not carried over to another patient', async () => {

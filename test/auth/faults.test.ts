@@ -1,5 +1,6 @@
 import { fastify } from 'fastify';
 import { decodeProtectedHeader } from 'jose';
+import { once } from 'node:events';
 import { pino } from 'pino';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import type { PatientDirectory } from '../../src/access/directory.ts';
@@ -24,9 +25,14 @@ const OFFLINE = { ...AMY_IN_CLINIC, scope: 'openid patient/*.rs offline_access' 
 const UNAVAILABLE = refusal(503, 'temporarily_unavailable');
 
 /** The authorization server alone, on a real store that can be made to fail for chosen keys. */
-async function startServer(more: object = {}) {
+async function startServer(more: object = {}, replicated = false) {
   const real = await openStore({ dataDir: scratchFolder() });
-  const faults = { store: undefined as RegExp | undefined, audit: false, reads: 0 };
+  const faults = {
+    store: undefined as RegExp | undefined,
+    audit: false,
+    reads: 0,
+    hold: undefined as (() => Promise<void>) | undefined,
+  };
   const store = new Proxy(real, {
     get:
       (target: any, method) =>
@@ -55,10 +61,11 @@ async function startServer(more: object = {}) {
     settings,
     limits: settings.limits,
     store,
+    replicated,
     keyring,
     audit: {
       writable: true,
-      record: () => (faults.audit ? Promise.reject(new AuditUnavailableError()) : Promise.resolve()),
+      record: () => (faults.audit ? Promise.reject(new AuditUnavailableError()) : Promise.resolve(faults.hold?.())),
     },
     log: pino({ level: 'silent' }),
     dialect: { model, bases: [upstream.url] } as unknown as Dialect,
@@ -75,7 +82,7 @@ async function startServer(more: object = {}) {
     await real.close();
   });
   const gateway = { ...smartCalls(url), url, directUrl: url, fhirBase: `${url}/fhir` } as TestGateway;
-  return { gateway, server, settings, faults, keyring, keyListeners };
+  return { gateway, app, server, settings, faults, keyring, keyListeners };
 }
 
 describe('the token lookup', () => {
@@ -147,6 +154,16 @@ describe('a failing store', () => {
     expect(await gateway.refresh(refresh_token!)).toHaveProperty('access_token');
   });
 
+  it('does not let a client that is added again use the old tokens that could not yet be erased', async () => {
+    const { gateway, server, settings, faults } = await startServer();
+    const old = await gateway.launch(OFFLINE);
+    faults.store = /^name-claims/;
+    await server.update({ ...settings, clients: [] });
+    await server.update(settings);
+    expect(await server.lookup(old.access_token)).toBeUndefined();
+    expect(await server.lookup((await gateway.launch(OFFLINE)).access_token)).toBeDefined();
+  });
+
   it('hands out no token that it could not keep, and leaves the refresh token usable', async () => {
     const { gateway, faults } = await startServer();
     const tokens = await gateway.launch(OFFLINE);
@@ -154,6 +171,52 @@ describe('a failing store', () => {
     await expect(gateway.refresh(tokens)).rejects.toMatchObject({ status: 503 });
     faults.store = undefined;
     expect(await gateway.refresh(tokens)).toHaveProperty('access_token');
+  });
+});
+
+describe.each([false, true])('a refresh whose answer was never sent (replicated: %s)', (replicated) => {
+  /** Starts a refresh, and stops it just before its answer. */
+  async function heldRefresh() {
+    const { gateway, app, server, faults } = await startServer({}, replicated);
+    const tokens = await gateway.launch(OFFLINE);
+    const client = new AbortController();
+    const body = new URLSearchParams({ grant_type: 'refresh_token', refresh_token: tokens.refresh_token! });
+    const received = once(app.server, 'request');
+    const answer = read(fetch(`${gateway.url}/token`, { method: 'POST', body, signal: client.signal }));
+    const release = await new Promise<() => void>((held) => (faults.hold = () => new Promise(held)));
+    faults.hold = undefined;
+    const [, response] = await received;
+    const hangUp = () => Promise.all([once(response, 'close'), answer.catch(() => undefined), client.abort()]);
+    return { gateway, server, tokens, answer, release, hangUp };
+  }
+
+  it('can be retried, with one success in twenty tries', async () => {
+    const { gateway, tokens, release, hangUp } = await heldRefresh();
+    await hangUp();
+    const retries = Promise.allSettled(Array.from({ length: 20 }, () => gateway.refresh(tokens)));
+    release();
+    expect((await retries).filter(({ status }) => status === 'fulfilled')).toHaveLength(1);
+  });
+
+  it('keeps its grant, until the spent token comes back after an answer', async () => {
+    const { gateway, server, tokens, release, hangUp } = await heldRefresh();
+    await hangUp();
+    release();
+    const latest = await gateway.refresh(await gateway.refresh(tokens));
+    expect(await server.lookup(latest.access_token)).toBeDefined();
+    await expect(gateway.refresh(tokens)).rejects.toThrow('invalid_grant');
+    expect(await server.lookup(latest.access_token)).toBeUndefined();
+  });
+
+  it('is given up after ten seconds, and its tokens are void if they arrive after all', async () => {
+    const { gateway, server, tokens, answer, release } = await heldRefresh();
+    const retried = await after(10, () => gateway.refresh(tokens));
+    release();
+    const { body: late } = await answer;
+    expect(await server.lookup(late.access_token)).toBeUndefined();
+    expect(await server.lookup(retried.access_token)).toBeDefined();
+    await expect(gateway.refresh(late)).rejects.toThrow('invalid_grant');
+    expect(await server.lookup(retried.access_token)).toBeUndefined();
   });
 });
 

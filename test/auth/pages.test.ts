@@ -230,6 +230,37 @@ describe('consent', () => {
     }
   });
 
+  it('is forgotten when the user later denies', async () => {
+    const again = (more = {}) => consent('user/Patient.rs', { client_id: 'regular', ...more }, 'rosa');
+    await (await again()).allow({ remember: 'on' });
+    expect((await again()).left).toHaveProperty('code');
+    await (await again({ prompt: 'consent' })).submit({ action: 'cancel' });
+    expect((await again()).title).toBe('Allow regular?');
+  });
+
+  it('remembered in an EHR launch counts for EHR launches alone', async () => {
+    const config = { users: USERS, ehrs: [{ ...EHR, realm: 'local' }], clients: [asking('app')] };
+    const gateway = await clinic.another({ config });
+    const scope = 'user/Patient.rs';
+    const launched = async () =>
+      new Visitor(gateway).start({ scope, launch: await gateway.saveLaunch({ user: { id: 'grey' }, scope }) });
+    await (await launched()).allow({ remember: 'on' });
+    expect((await launched()).left).toHaveProperty('code');
+    expect((await standalone(gateway, 'grey', { scope })).title).toBe('Allow app?');
+  });
+
+  it('answers a double click with the same code, in that browser only, until the code is used', async () => {
+    const visitor = await consent('patient/*.rs');
+    const { action, hidden } = visitor;
+    const click = (who = visitor) =>
+      who.open(action, { method: 'POST', body: encode({ ...hidden, action: 'allow', allow: 'patient/Patient' }) });
+    const { code } = (await click()).left!;
+    expect((await click(new Visitor(clinic))).page.status).toBe(400);
+    expect((await click()).left?.code).toBe(code);
+    await visitor.tokens();
+    expect((await click()).page.status).toBe(400);
+  });
+
   it('lets the user go back and pick another patient, and notices a stale page', async () => {
     const visitor = await (await consent('patient/*.rs', {}, 'rosa')).submit({ patient: 'ben' });
     await (await visitor.submit({ action: 'change-patient' })).submit({ patient: 'cleo' });
@@ -250,7 +281,9 @@ describe('consent', () => {
         }),
       );
     const answers = await Promise.all(Array.from({ length: 20 }, send));
-    expect(answers.map(({ status }) => status).sort()).toEqual([303, ...Array(19).fill(400)]);
+    expect([...new Set(answers.map(({ headers }) => headers.get('location')))]).toEqual([
+      expect.stringContaining('code='),
+    ]);
     expect((await authorize(clinic, { client_id: 'asker', prompt: 'none' })).query.error).toBe('consent_required');
   });
 

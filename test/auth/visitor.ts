@@ -22,7 +22,7 @@ export class Visitor {
     const location = this.page.headers.get('location');
     if (location?.startsWith(this.gateway.url))
       return this.open(location.replace(this.gateway.url, this.gateway.directUrl));
-    this.left = location === null ? undefined : queryOf(location);
+    this.left = location === null ? undefined : queryOf(new URL(location, url).href);
     return this;
   }
 

@@ -7,10 +7,9 @@ import { Refused, type Tokens } from '../support/launch.ts';
 const KILLS = 20;
 const CLIENTS = 8;
 
-/** What clients were told before a kill. A request that got no answer promises nothing, and is left out. */
+/** What clients were told before a kill. A refresh that got no answer leaves its client with the older tokens. */
 class Promised {
-  /** `refreshable` is false while the outcome of a refresh is unknown. */
-  readonly live = new Set<{ tokens: Tokens; refreshable: boolean }>();
+  readonly live = new Set<{ tokens: Tokens }>();
   readonly revoked: Tokens[] = [];
   readonly usedCodes: Record<string, string>[] = [];
   readonly answeredReads: string[] = [];
@@ -21,7 +20,7 @@ class Promised {
 async function work(gateway: GatewayProcess, promised: Promised, client: number, onStep: () => void): Promise<void> {
   for (let turn = client; ; turn++) {
     const form = await gateway.authorize(await gateway.saveLaunch(VISIT), VISIT);
-    const held = { tokens: await gateway.token(form), refreshable: true };
+    const held = { tokens: await gateway.token(form) };
     promised.usedCodes.push(form);
     promised.live.add(held);
     promised.issued++;
@@ -38,8 +37,7 @@ async function work(gateway: GatewayProcess, promised: Promised, client: number,
       await gateway.revoke(held.tokens.refresh_token!);
       promised.revoked.push(held.tokens);
     } else if (turn % 3 === 1) {
-      held.refreshable = false;
-      Object.assign(held, { tokens: await gateway.refresh(held.tokens), refreshable: true });
+      held.tokens = await gateway.refresh(held.tokens);
       promised.issued++;
     }
     onStep();
@@ -48,9 +46,9 @@ async function work(gateway: GatewayProcess, promised: Promised, client: number,
 
 async function expectKept(gateway: GatewayProcess, { live, revoked, usedCodes }: Promised): Promise<void> {
   const invalidGrant = { status: 400, body: expect.stringContaining('invalid_grant') };
-  for (const { tokens, refreshable } of live) {
+  for (const { tokens } of live) {
     expect(await statusOf(gateway.fhir(tokens, 'Patient/p1'))).toBe(200);
-    if (refreshable) expect(await gateway.refresh(tokens)).toHaveProperty('access_token');
+    expect(await gateway.refresh(tokens)).toHaveProperty('access_token');
   }
   for (const tokens of revoked) {
     expect(await statusOf(gateway.fhir(tokens, 'Patient/p1'))).toBe(401);

@@ -55,8 +55,10 @@ function answering(match: string, body: string): void {
       : front.relay(request, response);
 }
 
-// A new limit fails below until it has a rule here. Login attempts are tested with the login.
-const rules: Record<Exclude<keyof Limits, 'loginAttemptsPerMinute'>, () => Promise<void>> = {
+const TESTED_IN_AUTH = ['loginAttemptsPerMinute', 'standaloneLaunchesPerMinute', 'refreshesPerGrantPerHour'] as const;
+
+// A new limit fails below until it has a rule here.
+const rules: Record<Exclude<keyof Limits, (typeof TESTED_IN_AUTH)[number]>, () => Promise<void>> = {
   async bodyBytes() {
     const { post } = await limitedTo({ bodyBytes: 2000 });
     for (const frame of [String, chunked]) {
@@ -213,6 +215,6 @@ const rules: Record<Exclude<keyof Limits, 'loginAttemptsPerMinute'>, () => Promi
 };
 
 describe('a request past a limit is stopped, and one just within it is served', () => {
-  const names = Object.keys(limitsSchema.shape).filter((name) => name !== 'loginAttemptsPerMinute');
+  const names = Object.keys(limitsSchema.shape).filter((name) => !TESTED_IN_AUTH.some((tested) => tested === name));
   it.each(names)('%s', (name) => rules[name as keyof typeof rules]());
 });

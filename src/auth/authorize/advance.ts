@@ -8,7 +8,8 @@ import { approve, refuse } from './outcome.ts';
 
 export async function finish(context: AuthContext, visit: Visit, scopes: readonly string[]): Promise<FastifyReply> {
   await endInteraction(context, visit);
-  return leaveFor(context, visit, await approve(context, visit.request, visit.interaction, scopes));
+  visit.leftFor = await approve(context, visit.request, visit.interaction, scopes);
+  return leaveFor(context, visit, visit.leftFor);
 }
 
 export async function abandon(
@@ -18,7 +19,8 @@ export async function abandon(
   description: string,
 ): Promise<FastifyReply> {
   await endInteraction(context, visit);
-  return leaveFor(context, visit, await refuse(context, visit.request, visit.interaction, reason, description));
+  visit.leftFor = await refuse(context, visit.request, visit.interaction, reason, description);
+  return leaveFor(context, visit, visit.leftFor);
 }
 
 /** After a step is done: on to the next page, or back to the app. */

@@ -3,9 +3,10 @@ import { causeOf } from '../audit-event.ts';
 import { formOf, queryOf, required, single } from '../http/form.ts';
 import { auditUnavailable, OAuthError, toOAuthError } from '../http/oauth-error.ts';
 import { findLaunch, spendLaunch } from '../launch/handles.ts';
+import { loginStands } from '../login/not-before.ts';
 import { PATHS } from '../paths.ts';
 import type { Client } from '../registry.ts';
-import { allowedScopes, isResourceScope, splitScopes } from '../scopes.ts';
+import { allowedScopes, isResourceScope, requestedScopes } from '../scopes.ts';
 import type { AuthContext } from '../services.ts';
 import { type AppRequest, beginInteraction, type Interaction } from './interaction.ts';
 import { nextStep, offeredScopes } from './next-step.ts';
@@ -23,6 +24,16 @@ const OAUTH_PARAMETERS = [
   'request_uri',
 ];
 
+// Both are stored before anyone has logged in. Some apps pack their own data into the state.
+const LONGEST = { state: 8192, nonce: 1024 };
+
+function checkLengths(parameters: URLSearchParams): void {
+  for (const [name, longest] of Object.entries(LONGEST)) {
+    if (parameters.getAll(name).some((value) => Buffer.byteLength(value) > longest))
+      throw new OAuthError('invalid_request', `The parameter ${name} is longer than ${longest} bytes.`);
+  }
+}
+
 function readRequest({ fhirBase, dialect }: AuthContext, client: Client, parameters: URLSearchParams): AppRequest {
   const state = required(parameters, 'state');
   const audiences = [single(parameters, 'aud'), single(parameters, 'resource')].filter((value) => value !== undefined);
@@ -32,7 +43,7 @@ function readRequest({ fhirBase, dialect }: AuthContext, client: Client, paramet
   if ((single(parameters, 'response_mode') ?? 'query') !== 'query') {
     throw new OAuthError('invalid_request', 'The only response_mode is query.');
   }
-  const scopes = allowedScopes(client, splitScopes(required(parameters, 'scope')), dialect.model);
+  const scopes = allowedScopes(client, requestedScopes(required(parameters, 'scope')), dialect.model);
   if (scopes.length === 0)
     throw new OAuthError('invalid_scope', 'The app is registered for none of the requested scopes.');
   return {
@@ -59,7 +70,11 @@ async function redeemLaunch(
 ): Promise<Interaction> {
   const { store, registry, audit } = context;
   const launch = await findLaunch(store, handle);
-  if (launch?.clientId === app.clientId && registry.current(launch.identity)) {
+  if (
+    launch?.clientId === app.clientId &&
+    registry.current(launch.identity) &&
+    (await loginStands(store, launch.identity))
+  ) {
     const interaction = {
       app,
       ehr: launch.ehr,
@@ -120,6 +135,8 @@ export async function authorizeEndpoint(
   if (!client)
     throw new OAuthError('invalid_client', 'The client_id is not that of a registered app.', { status: 400 });
   const redirectUri = required(parameters, 'redirect_uri');
+  // On a page, since a redirect would have to carry the state back.
+  checkLengths(parameters);
 
   const form = new URLSearchParams([...parameters].filter(([name]) => OAUTH_PARAMETERS.includes(name)));
   const { error, location } = await context.engine.call({ path: PATHS.authorize, form });
@@ -131,7 +148,7 @@ export async function authorizeEndpoint(
     return await authorize(context, request, reply, client, parameters);
   } catch (thrown) {
     const failure = toOAuthError(thrown, request, context.log);
-    if (failure.status >= 500) throw failure;
+    if (failure.status >= 500 || failure.status === 429) throw failure;
     return reply.redirect(
       errorRedirect(context, { redirectUri, state: parameters.get('state') || undefined }, failure),
       303,

@@ -1,9 +1,10 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { BreakGlass, Principal } from '../../access/grant.ts';
 import { readCookie, writeCookie } from '../http/cookies.ts';
-import { OAuthError } from '../http/oauth-error.ts';
+import { OAuthError, overLimit } from '../http/oauth-error.ts';
 import type { Identity } from '../identity.ts';
 import type { LaunchContext } from '../launch/context.ts';
+import { loginStands } from '../login/not-before.ts';
 import type { CodeRequest } from '../oidc/engine.ts';
 import { isRegisteredRedirect } from '../oidc/provider.ts';
 import { PATHS } from '../paths.ts';
@@ -46,6 +47,8 @@ export interface Visit {
   reply: FastifyReply;
   handle: string;
   interaction: Stored;
+  /** The app's URL, once this request has ended the interaction. */
+  leftFor?: string;
 }
 
 /** A user and an app, once both are known. */
@@ -80,6 +83,10 @@ export async function beginInteraction(
   const expiresAt = Date.now() + context.registry.settings.lifetimes.interaction * 1000;
   const interaction: Stored = { ...start, csrf: newSecret(), expiresAt };
   if (start.ehr === undefined) {
+    // This is the one record that a caller with no credential can have stored.
+    const begun = await context.store.increment(`standalone-launches:${request.ip}`, 60_000);
+    if (begun > context.limits.standaloneLaunchesPerMinute)
+      throw overLimit('Too many logins were begun from this address', 'standaloneLaunchesPerMinute', 60);
     const browser = readCookie(context.publicUrl, request, 'browser') ?? newSecret();
     writeCookie(context.publicUrl, reply, 'browser', browser);
     interaction.browser = digest(browser);
@@ -97,7 +104,8 @@ export async function resumeInteraction(
 ): Promise<Visit> {
   const interaction = await context.store.get<Stored>(keyOf(handle));
   if (!interaction) throw over();
-  const { app, browser } = interaction;
+  const { app, browser, identity } = interaction;
+  if (identity && !(await loginStands(context.store, identity))) throw over();
   if (app && !isRegisteredRedirect(context.registry.client(app.clientId)?.redirectUris ?? [], app.redirectUri))
     throw over();
   if (browser !== undefined && !sameSecret(browser, digest(readCookie(context.publicUrl, request, 'browser') ?? ''))) {

@@ -27,12 +27,15 @@ export function offeredScopes({ app, ehr, identity, context }: Interaction): str
 export async function nextStep(context: AuthContext, interaction: Interaction): Promise<Step> {
   if (!interaction.identity) return { page: 'login' };
   const { app, client, identity } = partiesOf(context, interaction);
-  if (interaction.ehr === undefined) {
+  const standalone = interaction.ehr === undefined;
+  if (standalone) {
     if (wantsPatient(app.scopes) && interaction.context.patient === undefined) return { page: 'patient' };
     if (app.scopes.includes('launch/encounter') && !interaction.encounterSettled) return { page: 'encounter' };
   }
   const offered = offeredScopes(interaction);
   if (client.consent === 'skip' || offered.length === 0) return { page: undefined, scopes: offered };
-  const remembered = app.askAgain ? undefined : await recallConsent(context, identity, client.id, offered);
+  const remembered = app.askAgain
+    ? undefined
+    : await recallConsent(context, { identity, clientId: client.id, offered, standalone });
   return remembered ? { page: undefined, scopes: remembered } : { page: 'consent' };
 }

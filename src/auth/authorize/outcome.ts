@@ -3,6 +3,7 @@ import type { FastifyRequest } from 'fastify';
 import { causeOf, describe } from '../audit-event.ts';
 import { withQuery } from '../http/form.ts';
 import { OAuthError } from '../http/oauth-error.ts';
+import { loginStands } from '../login/not-before.ts';
 import type { AuthContext } from '../services.ts';
 import { isBroken } from './break-glass.ts';
 import { type Interaction, partiesOf } from './interaction.ts';
@@ -70,6 +71,11 @@ export async function approve(
   };
   const { lifetimes } = context.registry.settings;
   await context.authorizations.keep(authorization, lifetimes.code + lifetimes.accessToken + 1);
+  // Checked once the grant is stored, so that a logout at this very moment either finds it or is seen here.
+  if (!(await loginStands(context.store, identity))) {
+    await context.authorizations.revoke([authorization], 'logout', causeOf(request));
+    return refuse(context, request, interaction, 'logged-out', 'The user has logged out.');
+  }
   const code = await context.engine.issueCode(app, authorization.id, identity);
   return withQuery(app.redirectUri, { code, state: app.state, iss: context.publicUrl });
 }

@@ -1,4 +1,4 @@
-import type { Policy } from '../../access/policy.ts';
+import type { Action, Policy } from '../../access/policy.ts';
 import { parseScope, type ResourceScope } from '../../access/scopes.ts';
 import { actionsLabel, CATEGORIES, type Category, COMMON_TYPES, queryLabel, typeLabel } from './vocabulary.ts';
 
@@ -52,12 +52,17 @@ function respell(scope: ResourceScope, type: string, query = scope.query): strin
 
 export function choicesFor(offered: readonly string[], policy: Policy): Choice[] {
   const scopes = offered.flatMap((text) => parseScope(text, policy.model) ?? []);
+  const asked = new Map<string, Set<Action>>();
+  for (const scope of scopes) {
+    const key = keyOf(scope, scope.type);
+    asked.set(key, new Set([...(asked.get(key) ?? []), ...scope.actions]));
+  }
   const choices = new Map<string, Choice>();
   for (const scope of scopes) {
     for (const type of typesShown(scope, policy)) {
       const key = keyOf(scope, type);
-      const covering = scopes.filter((other) => keyOf(other, type) === key && [type, '*'].includes(other.type));
-      const actions = actionsLabel(new Set(covering.flatMap((other) => [...other.actions])));
+      if (choices.has(key)) continue;
+      const actions = actionsLabel(new Set([...(asked.get(key) ?? []), ...(asked.get(keyOf(scope, '*')) ?? [])]));
       choices.set(key, {
         key,
         level: scope.level,

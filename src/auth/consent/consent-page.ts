@@ -56,7 +56,8 @@ async function show(context: AuthContext, visit: Visit, problem?: string): Promi
     online: offered.includes('online_access'),
     others: offered.filter((scope) => !isResourceScope(scope) && !EXPLAINED.test(scope)),
     broken,
-    emergency: id === undefined || broken ? undefined : breakGlassOffer(directory, who),
+    emergency:
+      id === undefined || broken || interaction.ehr !== undefined ? undefined : breakGlassOffer(directory, who),
     problem,
   };
   return renderStep(context, visit, 'consent', data, problem === undefined ? 200 : 400);
@@ -71,6 +72,8 @@ async function allow(context: AuthContext, visit: Visit, form: URLSearchParams):
 
   const reason = reasonIn(form);
   if (reason !== undefined && !isBroken(interaction.breakGlass)) {
+    // The app holds the launch handle, so it could send this form itself, in the user's name.
+    if (interaction.ehr !== undefined) return show(context, visit, 'Ask for emergency access in the EHR.');
     interaction.breakGlass = patient === undefined ? undefined : breakGlass(context.directory, who, patient, reason);
     if (!interaction.breakGlass) return show(context, visit, 'Emergency access is not open to you.');
   }
@@ -78,8 +81,10 @@ async function allow(context: AuthContext, visit: Visit, form: URLSearchParams):
   const offered = offeredScopes(interaction);
   const answers = { kept: new Set(form.getAll('allow')), categories: new Set(form.getAll('category')) };
   const granted = applyAnswers(offered, answers, context.policies.active);
+  const standalone = interaction.ehr === undefined;
   // An older answer must not outlive a newer one.
-  if (form.has('remember')) await rememberConsent(context, { clientId: client.id, identity, offered, granted });
+  if (form.has('remember'))
+    await rememberConsent(context, { clientId: client.id, identity, offered, granted, standalone });
   else await forgetConsent(context.store, identity, client.id);
   return finish(context, visit, granted);
 }

@@ -9,6 +9,8 @@ export interface RememberedConsent {
   /** What the user was asked, and what they allowed of it. */
   offered: string[];
   granted: string[];
+  /** Given in the browser that logged in. In an EHR launch, the app itself can have answered. */
+  standalone?: boolean;
 }
 
 const PREFIX = 'consent:';
@@ -24,12 +26,10 @@ export async function rememberConsent({ store, registry }: AuthContext, consent:
 /** The earlier answer applied to this request. Undefined if the app now asks for anything that the user was not asked. */
 export async function recallConsent(
   { store, dialect }: AuthContext,
-  account: Account,
-  clientId: string,
-  offered: string[],
+  { identity, clientId, offered, standalone }: Omit<RememberedConsent, 'granted'>,
 ): Promise<string[] | undefined> {
-  const consent = await store.get<RememberedConsent>(keyOf(account, clientId));
-  if (!consent) return undefined;
+  const consent = await store.get<RememberedConsent>(keyOf(identity, clientId));
+  if (!consent || (standalone && !consent.standalone)) return undefined;
   const asked = grantableScopes(offered, consent.offered, dialect.model);
   if (!offered.every((scope) => asked.includes(scope))) return undefined;
   const granted = grantableScopes(offered, consent.granted, dialect.model);

@@ -75,6 +75,8 @@ export function queryLabel(type: string, query: string): string {
   return category ? `only: ${category.label.toLowerCase()}` : `only where ${query}`;
 }
 
+let list: Intl.ListFormat | undefined;
+
 export function actionsLabel(actions: ReadonlySet<Action>): string {
   const verbs = [
     (actions.has('read') || actions.has('search')) && 'see',
@@ -82,5 +84,5 @@ export function actionsLabel(actions: ReadonlySet<Action>): string {
     actions.has('update') && 'change',
     actions.has('delete') && 'delete',
   ];
-  return new Intl.ListFormat('en-GB').format(verbs.filter((verb) => verb !== false));
+  return (list ??= new Intl.ListFormat('en-GB')).format(verbs.filter((verb) => verb !== false));
 }

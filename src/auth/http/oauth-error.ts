@@ -1,5 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { Logger } from 'pino';
+import type { Limits } from '../../config/limits.ts';
 import { Refusal } from '../../fhir/refusal.ts';
 
 /** A refusal in OAuth's terms. The message is for the caller, and names the cause. */
@@ -9,12 +10,19 @@ export class OAuthError extends Error {
   readonly status: number;
   /** The part of a JSON body that is at fault. */
   readonly field: string | undefined;
+  /** Seconds. */
+  readonly retryAfter: number | undefined;
 
-  constructor(code: string, description: string, options: { status?: number; field?: string } = {}) {
+  constructor(
+    code: string,
+    description: string,
+    options: { status?: number; field?: string; retryAfter?: number } = {},
+  ) {
     super(description);
     this.code = code;
     this.status = options.status ?? (code === 'invalid_client' ? 401 : 400);
     this.field = options.field;
+    this.retryAfter = options.retryAfter ?? (this.status === 503 ? 5 : undefined);
   }
 
   /** The message in the characters that RFC 6749 allows. */
@@ -26,6 +34,13 @@ export class OAuthError extends Error {
 export function auditUnavailable(): OAuthError {
   return new OAuthError('temporarily_unavailable', 'The audit log cannot be written. Try again later.', {
     status: 503,
+  });
+}
+
+export function overLimit(problem: string, limit: keyof Limits, retryAfter: number): OAuthError {
+  return new OAuthError('temporarily_unavailable', `${problem} (limits.${limit}). Try again later.`, {
+    status: 429,
+    retryAfter,
   });
 }
 
@@ -56,6 +71,6 @@ export function toOAuthError(thrown: unknown, request: FastifyRequest, log: Logg
 }
 
 export function sendOAuthError(error: OAuthError, reply: FastifyReply): FastifyReply {
-  if (error.status === 503) reply.header('retry-after', '5');
+  if (error.retryAfter !== undefined) reply.header('retry-after', error.retryAfter);
   return reply.code(error.status).send({ error: error.code, error_description: error.description, field: error.field });
 }

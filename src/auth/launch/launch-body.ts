@@ -1,5 +1,7 @@
 import type { FastifyRequest } from 'fastify';
 import { z } from 'zod';
+import type { Limits } from '../../config/limits.ts';
+import { JsonDocument } from '../../fhir/json-text/document.ts';
 import type { FhirModel } from '../../fhir/model.ts';
 import { isId, parseReference } from '../../fhir/reference.ts';
 import { LONGEST_REASON } from '../authorize/break-glass.ts';
@@ -96,16 +98,20 @@ export function fieldError(field: string, problem: string, code = 'invalid_reque
   return new OAuthError(code, `${field}: ${problem}.`, { field, status });
 }
 
-export function readJson<T>(request: FastifyRequest, schema: z.ZodType<T>): T {
+export async function readJson<T>(request: FastifyRequest, schema: z.ZodType<T>, { jsonDepth }: Limits): Promise<T> {
   if (!/[/+]json$/.test(mediaTypeOf(request) ?? '')) {
     throw new OAuthError('invalid_request', 'The body must be application/json.', { status: 415 });
   }
   let body: unknown;
   try {
+    const json = String(request.body).replace(/^\uFEFF/, '');
+    await JsonDocument.scan(Buffer.from(json), 0, jsonDepth);
     // Many serializers write an absent field as null.
-    body = JSON.parse(String(request.body).replace(/^\uFEFF/, ''), (_key, value: unknown) => value ?? undefined);
-  } catch {
-    throw new OAuthError('invalid_request', 'The body is not valid JSON.');
+    body = JSON.parse(json, (_key, value: unknown) => value ?? undefined);
+  } catch (error) {
+    const { tooDeep } = error as { tooDeep?: boolean };
+    const problem = tooDeep ? `nested deeper than ${jsonDepth} levels (limits.jsonDepth)` : 'not valid JSON';
+    throw new OAuthError('invalid_request', `The body is ${problem}.`);
   }
   const result = schema.safeParse(body);
   if (result.success) return result.data;

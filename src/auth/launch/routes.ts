@@ -7,6 +7,7 @@ import { basicCredentials, withQuery } from '../http/form.ts';
 import { OAuthError, sendOAuthError, toOAuthError } from '../http/oauth-error.ts';
 import { sourceOf } from '../identity.ts';
 import { logOut } from '../login/logout.ts';
+import { authenticated } from '../login/not-before.ts';
 import { PATHS } from '../paths.ts';
 import { sameSecret } from '../secrets.ts';
 import type { AuthContext } from '../services.ts';
@@ -48,7 +49,7 @@ async function createLaunch(
   const launch: Launch = {
     ehr: ehr.id,
     clientId,
-    identity: { ...sourceOf('ehr', ehr), user, name },
+    identity: await authenticated(context.store, { ...sourceOf('ehr', ehr), user, name }),
     context: launchContext,
   };
   const who = { clientId, user };
@@ -85,13 +86,13 @@ export function ehrRoutes(app: FastifyInstance, context: AuthContext): void {
 
   app.post(PATHS.launches, async (request, reply) => {
     const ehr = await authenticateEhr(context, request, reply, 'launch');
-    const created = await createLaunch(context, request, ehr, readJson(request, schema));
+    const created = await createLaunch(context, request, ehr, await readJson(request, schema, context.limits));
     return reply.code(201).header('cache-control', 'no-store').send(created);
   });
 
   app.post(PATHS.logouts, async (request, reply) => {
     const ehr = await authenticateEhr(context, request, reply, 'logout');
-    const { user: id } = readJson(request, logoutSchema);
+    const { user: id } = await readJson(request, logoutSchema, context.limits);
     return { revoked: await logOut(context, { ...sourceOf('ehr', ehr), user: { id } }, causeOf(request)) };
   });
 }

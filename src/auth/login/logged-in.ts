@@ -5,6 +5,7 @@ import type { Visit } from '../authorize/interaction.ts';
 import { wantsPatient } from '../authorize/next-step.ts';
 import type { Identity } from '../identity.ts';
 import type { AuthContext } from '../services.ts';
+import { authenticated } from './not-before.ts';
 
 export function auditFailedLogin(
   { audit }: AuthContext,
@@ -38,7 +39,7 @@ export async function loggedIn(context: AuthContext, visit: Visit, identity: Ide
     event: 'login',
     verdict: 'allow',
   });
-  interaction.identity = identity;
+  interaction.identity = await authenticated(context.store, identity);
   if (app && wantsPatient(app.scopes)) interaction.context = { patient: onlyPatientOf(identity) };
   return advance(context, visit);
 }

@@ -8,6 +8,7 @@ import type { AuthContext } from '../services.ts';
 
 const TIMEOUT_SECONDS = 10;
 const REDISCOVER_AFTER_MS = 3600_000;
+const CLOCK_SKEW_MS = 15_000;
 const BINDING = 'outside-login';
 
 /** What the gateway must know again when the provider sends the browser back. */
@@ -16,6 +17,7 @@ export interface PendingLogin {
   provider: string;
   verifier: string;
   nonce: string;
+  startedAt: number;
 }
 
 const pendingKey = (state: string): string => `outside-login:${digest(state)}`;
@@ -78,6 +80,7 @@ export async function beginOutsideLogin(
     provider: provider.id,
     verifier: newSecret(),
     nonce: newSecret(),
+    startedAt: Date.now(),
   };
   const ttlMs = context.registry.settings.lifetimes.interaction * 1000;
   await context.store.set(pendingKey(state), context.keyring.seal(pending, BINDING, ttlMs), ttlMs);
@@ -88,7 +91,7 @@ export async function beginOutsideLogin(
     code_challenge_method: 'S256',
     nonce: pending.nonce,
     state,
-    ...(provider.reuseSession ? {} : { prompt: 'login' }),
+    ...(provider.reuseSession ? {} : { prompt: 'login', max_age: '0' }),
   }).href;
 }
 
@@ -100,6 +103,15 @@ export async function takePendingLogin(
   if (sealed === undefined) return undefined;
   await store.delete(pendingKey(state));
   return keyring.open<PendingLogin>(sealed, BINDING);
+}
+
+/** Whoever is at the browser can take `prompt` and `max_age` out of the URL, so only the ID token shows a new login. */
+function checkFreshness({ auth_time: seconds }: openid.IDToken, { startedAt }: PendingLogin): void {
+  if (seconds !== undefined && seconds * 1000 >= startedAt - CLOCK_SKEW_MS) return;
+  const problem = seconds === undefined ? 'has no auth_time' : 'has an auth_time from before this login began';
+  throw new Error(
+    `the ID token ${problem}; check the provider's clock and that it honours max_age, or set reuseSession to accept its existing sessions`,
+  );
 }
 
 /** Redeems the provider's code. The claims are the ID token's, and UserInfo's for what it lacks. */
@@ -121,6 +133,7 @@ export async function fetchClaims(
   );
   const claims = tokens.claims();
   if (!claims) throw new Error('the provider sent no ID token');
+  if (!provider.reuseSession) checkFreshness(claims, pending);
   if (configuration.serverMetadata().userinfo_endpoint === undefined) return claims;
   return { ...(await openid.fetchUserInfo(configuration, tokens.access_token, claims.sub)), ...claims };
 }

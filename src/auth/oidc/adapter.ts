@@ -2,6 +2,7 @@ import { type Adapter, type AdapterPayload, errors } from 'oidc-provider';
 import { subjectOf } from '../identity.ts';
 import type { Client } from '../registry.ts';
 import { LONGEST_ASSERTION_SECONDS } from '../tokens/client-assertion.ts';
+import type { Redemption } from '../tokens/rotation.ts';
 import { findStanding, saveToken, spentKey, tokenKey, type TokenRecord } from '../tokens/token-records.ts';
 import type { Call, EngineServices } from './engine.ts';
 
@@ -38,7 +39,7 @@ function clientMetadata(client: Client, call: Call | undefined): AdapterPayload 
 /** Codes and refresh tokens: kept by their hash, and spent by one atomic claim. */
 function singleUse(services: EngineServices, kind: 'code' | 'refresh', currentCall: () => Call | undefined): Adapter {
   const { store } = services;
-  const exchangeOf = (): NonNullable<Call['exchange']> => currentCall()?.exchange ?? {};
+  const exchangeOf = (): Redemption => currentCall()?.exchange ?? {};
   return {
     ...UNSTORED,
     // `jti` is the token itself.
@@ -60,7 +61,10 @@ function singleUse(services: EngineServices, kind: 'code' | 'refresh', currentCa
         throw new Error('A token was consumed before it was checked');
       exchange.standing = admit(standing);
       // The mark outlives the token by a margin, whatever the difference between the clocks of replicas.
-      if (await store.claim(spentKey(token), presentedExp * 1000 - Date.now() + 60_000, true)) {
+      const ttlMs = presentedExp * 1000 - Date.now() + 60_000;
+      if (exchange.rotation) {
+        if (await exchange.rotation.spend(token, standing.authorization.id, ttlMs)) return;
+      } else if (await store.claim(spentKey(token), ttlMs, true)) {
         exchange.spent = token;
         return;
       }

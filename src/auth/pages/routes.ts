@@ -22,6 +22,7 @@ export function pageRoutes(app: FastifyInstance, context: AuthContext): void {
   app.setErrorHandler((thrown, request, reply) => {
     const error = toOAuthError(thrown, request, context.log);
     if (request.headers.accept?.startsWith('application/json')) return sendOAuthError(error, reply);
+    if (error.retryAfter !== undefined) reply.header('retry-after', error.retryAfter);
     const data = { title: 'This did not work', message: error.message, code: error.code, requestId: request.id };
     // The page has no form, and a user in an EHR's frame must be able to read it.
     const framedBy = context.registry.settings.ehrs.flatMap(({ origins }) => origins);

@@ -6,12 +6,13 @@ import { causeOf, describe } from '../audit-event.ts';
 import { formOf, required, single } from '../http/form.ts';
 import { auditUnavailable, OAuthError } from '../http/oauth-error.ts';
 import { contextFields } from '../launch/context.ts';
-import type { Answer, Exchange } from '../oidc/engine.ts';
+import type { Answer } from '../oidc/engine.ts';
 import { PATHS } from '../paths.ts';
-import { allowedScopes, refreshKind, splitScopes } from '../scopes.ts';
+import { allowedScopes, refreshKind, requestedScopes } from '../scopes.ts';
 import type { AuthContext } from '../services.ts';
 import { claimedClient } from './client-assertion.ts';
 import { type ClientGate, hasClientCredentials } from './client-gate.ts';
+import { type Redemption, Rotation } from './rotation.ts';
 import { findToken, saveToken, spentKey, type Standing } from './token-records.ts';
 
 export const GRANT_TYPES = ['authorization_code', 'refresh_token', 'client_credentials'];
@@ -29,8 +30,11 @@ function scopesOfRefresh({ dialect }: AuthContext, standing: Standing, asked: st
     throw new OAuthError('invalid_grant', 'The client is no longer registered for this kind of refresh.');
   }
   if (asked === undefined) return standing.scopes;
-  const scopes = splitScopes(asked);
-  const wider = scopes.find((scope) => !grantableScopes([scope], granted, dialect.model).includes(scope));
+  const held = new Set(granted);
+  const scopes = requestedScopes(asked, held);
+  const others = scopes.filter((scope) => !held.has(scope));
+  const covered = new Set(grantableScopes(others, granted, dialect.model));
+  const wider = others.find((scope) => !covered.has(scope));
   if (wider !== undefined) throw new OAuthError('invalid_scope', `The scope ${wider} was not granted.`);
   const allowed = allowedScopes(standing.client, scopes, dialect.model);
   if (allowed.length === 0) throw new OAuthError('invalid_scope', 'None of these scopes can be granted.');
@@ -41,7 +45,7 @@ function backendStanding({ registry, dialect }: AuthContext, clientId: string, a
   const client = registry.client(clientId);
   if (!client) throw new OAuthError('invalid_client', 'The client is not registered.');
   if (asked === undefined) throw new OAuthError('invalid_scope', 'The parameter scope is missing.');
-  const scopes = allowedScopes(client, splitScopes(asked), dialect.model);
+  const scopes = allowedScopes(client, requestedScopes(asked), dialect.model);
   if (scopes.length === 0) throw new OAuthError('invalid_scope', 'The client is registered for none of these scopes.');
   const authorization = { id: randomUUID(), clientId, scopes, context: {}, createdAt: Date.now() };
   return { authorization, client, identity: undefined, scopes };
@@ -80,7 +84,7 @@ async function exchangeGrant(
   request: FastifyRequest,
   reply: FastifyReply,
   form: URLSearchParams,
-  exchange: Exchange,
+  exchange: Redemption,
 ): Promise<JsonObject> {
   const grantType = form.get('grant_type');
   const asked = single(form, 'scope');
@@ -121,7 +125,8 @@ export async function tokenEndpoint(
   }
   if (!audit.writable) throw auditUnavailable();
 
-  const exchange: Exchange = {};
+  const rotation = grantType === 'refresh_token' ? new Rotation(context) : undefined;
+  const exchange: Redemption = { rotation };
   const record = (verdict: 'allow' | 'deny', reason?: string): Promise<void> => {
     const { standing, clientId } = exchange;
     return audit.record({
@@ -137,11 +142,14 @@ export async function tokenEndpoint(
 
   try {
     const response = await exchangeGrant(context, gate, request, reply, form, exchange);
+    await rotation?.commit(String(response.refresh_token), String(response.access_token));
     await record('allow');
+    await rotation?.watch(reply.raw);
     return response;
   } catch (error) {
     // Nothing was handed out, so a second try must not look like theft. If the store is down, this cannot be helped.
     if (exchange.spent !== undefined) await store.delete(spentKey(exchange.spent)).catch(() => undefined);
+    await rotation?.abandon();
     if (error instanceof OAuthError) await record('deny', error.code);
     throw error;
   }

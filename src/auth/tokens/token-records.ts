@@ -1,6 +1,6 @@
 import type { Store } from '../../store/store.ts';
 import type { Identity } from '../identity.ts';
-import type { Client } from '../registry.ts';
+import { type Client, namesBehind } from '../registry.ts';
 import { allowedScopes } from '../scopes.ts';
 import { digest } from '../secrets.ts';
 import type { AuthContext } from '../services.ts';
@@ -42,6 +42,8 @@ export async function findStanding(
   const authorization = await authorizations.find(record.grantId);
   const client = authorization && registry.client(authorization.clientId);
   if (!authorization || !client) return undefined;
+  if (namesBehind(authorization).some((name) => authorization.createdAt < (registry.unswept.get(name) ?? 0)))
+    return undefined;
   const identity = authorization.identity && registry.current(authorization.identity);
   if (authorization.identity && !identity) return undefined;
   const scopes = allowedScopes(client, record.scopes ?? authorization.scopes, dialect.model);

@@ -1,0 +1,30 @@
+import type { AuthSettings } from '../../config/auth-schema.ts';
+import type { Store } from '../../store/store.ts';
+import { type Account, type Identity, subjectOf } from '../identity.ts';
+
+const MARGIN_SECONDS = 3600;
+
+/** One user, or everyone that a source such as `ehr:main` vouched for. */
+type Whose = Account | string;
+
+const keyOf = (whose: Whose): string => `not-before:${typeof whose === 'string' ? whose : subjectOf(whose)}`;
+
+async function notBefore(store: Store, ...all: Whose[]): Promise<number> {
+  const times = await Promise.all(all.map((whose) => store.get<number>(keyOf(whose))));
+  return Math.max(...times.map((time) => time ?? 0));
+}
+
+/** Voids what earlier logins left open and no index lists: launch handles, pages in progress and sessions. */
+export async function endLogins(store: Store, lifetimes: AuthSettings['lifetimes'], whose: Whose): Promise<void> {
+  const seconds = lifetimes.launch + lifetimes.interaction + lifetimes.session + MARGIN_SECONDS;
+  await store.set(keyOf(whose), Math.max(Date.now(), await notBefore(store, whose)) + 1, seconds * 1000);
+}
+
+/** A login that follows a logout is dated after it, even in the same millisecond or on a replica whose clock is behind. */
+export async function authenticated(store: Store, identity: Identity): Promise<Identity> {
+  return { ...identity, authenticatedAt: Math.max(Date.now(), await notBefore(store, identity, identity.source)) };
+}
+
+export async function loginStands(store: Store, identity: Identity): Promise<boolean> {
+  return (identity.authenticatedAt ?? 0) >= (await notBefore(store, identity, identity.source));
+}
