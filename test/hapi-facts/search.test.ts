@@ -123,6 +123,14 @@ describe.runIf(available('java'))('HAPI on its own', () => {
       }
     });
 
+    it('cuts a history to the length it had when last asked for, even with no-cache, unless given _since', async () => {
+      const record = await hapi.add('Flag');
+      await hapi.get(`/${record}/_history`);
+      await hapi.put(record, { language: 'de' });
+      expect(await hapi.find(`/${record}/_history`)).toHaveLength(1);
+      expect(await hapi.find(`/${record}/_history?_since=1970-01-01T00:00:00Z`)).toHaveLength(2);
+    });
+
     it("keeps another patient's version in the history of a record that moved", async () => {
       const moved = await hapi.add('Condition', { subject: to(bob) });
       await hapi.put(moved, { subject: to(ann) });

@@ -97,6 +97,10 @@ export const readScenarios: Record<string, Scenario> = {
   async 'instance history'(app) {
     const current = pickRevised(app);
     const versions = app.world.ledger.versions(keyOf(current));
+    // HAPI may leave versions out for a minute after a write: see test/hapi-facts/search.test.ts.
+    const listed = (await app.world.ledger.entries(`/${keyOf(current)}/_history`)).flatMap(({ resource }) =>
+      resource ? [app.stored(resource)] : [],
+    );
     const listing = await list(app, {
       method: 'GET',
       url: `${keyOf(current)}/_history${app.random.pick(['', '?_count=1'])}`,
@@ -104,7 +108,7 @@ export const readScenarios: Record<string, Scenario> = {
     checkTotals(app, listing, versions.filter((each) => app.oracle.mayRead(each)).length);
     if (app.oracle.may('read', current) && current.resourceType !== 'Bundle') {
       app.check(listing.first.ok, 'answer', 'The record is within the grant.');
-      const lacking = versions.filter((each) => app.oracle.may('read', each) && !listing.matches.includes(each));
+      const lacking = listed.filter((each) => app.oracle.may('read', each) && !listing.matches.includes(each));
       app.check(!listing.complete || lacking.length === 0, 'answer', `${lacking.length} versions are left out.`);
     }
     return listing.matches.length > 0;
