@@ -22,6 +22,9 @@ ENV SMART_GATEWAY_LISTEN_HOST=0.0.0.0
 ENV SMART_GATEWAY_LISTEN_PORT=8080
 ENV SMART_GATEWAY_DATA_DIR=/data
 
+# Node 24 sizes its young heap by the machine's memory, which costs the gateway memory and gains it no speed.
+ENV NODE_OPTIONS=--max-semi-space-size=16
+
 # The base image's `node` user, by number so that Kubernetes can tell that it is not root.
 USER 1000:1000
 VOLUME /data

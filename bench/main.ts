@@ -31,7 +31,7 @@ const scenarios: Record<string, Scenario> = {
 const furtherPrograms: Record<string, string[]> = { hapi: ['java', 'mvn'], tokens: ['redis-server', 'redis-cli'] };
 
 const FULL: Sizes = {
-  warmUpSeconds: 3,
+  warmUpSeconds: 8,
   roundSeconds: 2,
   rounds: 5,
   soakSeconds: 300,

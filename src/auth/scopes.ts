@@ -18,7 +18,7 @@ const IMPLIED = [
 ] as const;
 
 /** The scopes in a `scope` parameter, once each, by their short names. */
-export function splitScopes(parameter: string): string[] {
+function splitScopes(parameter: string): string[] {
   const scopes = parameter.split(/\s+/).map((scope) => scope.replace(URI_PREFIX, ''));
   return [...new Set(scopes)].filter((scope) => SCOPE_CHARACTERS.test(scope));
 }

@@ -17,7 +17,7 @@ export interface Layer {
 }
 
 /** `SMART_GATEWAY_UPSTREAM_URL` for `upstream.url`. */
-export function variableFor(path: readonly string[]): string {
+function variableFor(path: readonly string[]): string {
   return PREFIX + path.map((key) => key.replace(/[A-Z]/g, '_$&').toUpperCase()).join('_');
 }
 

@@ -2,7 +2,7 @@ import { isObject, isResource, type JsonObject, type Resource } from './json.ts'
 import type { FhirModel } from './model.ts';
 
 /** Calls back for every object in a value, whatever the specification says of it. */
-export function visitObjects(value: unknown, visit: (object: JsonObject) => void): void {
+function visitObjects(value: unknown, visit: (object: JsonObject) => void): void {
   if (Array.isArray(value)) for (const item of value) visitObjects(item, visit);
   else if (isObject(value)) {
     visit(value);

@@ -10,7 +10,7 @@ import { upstreamRefusal } from './upstream-errors.ts';
 export type Answer = UpstreamResponse<Buffer>;
 
 /** Bundle, entry list, entry, resource: a resource's fields are four levels down. */
-export const BUNDLE_DEPTH = 4;
+const BUNDLE_DEPTH = 4;
 /** Well under the 8 KB that servers commonly allow a request line. */
 const LONGEST_GET = 4000;
 

@@ -15,12 +15,16 @@ export function fitsOneChunk(parts: readonly Part[]): boolean {
   return parts.length === 1 || lengthOf(parts) <= CHUNK_BYTES;
 }
 
-export function join(parts: readonly Part[]): Buffer {
+/** `allocate` gives a buffer of at least the size asked for. */
+export function join(
+  parts: readonly Part[],
+  allocate: (size: number) => Buffer = (size) => Buffer.allocUnsafe(size),
+): Buffer {
   if (parts.length === 1 && typeof parts[0] === 'object') return parts[0];
   let room = 0;
   // No UTF-16 unit takes more than three bytes, and allowing for that is cheaper than measuring.
   for (const part of parts) room += typeof part === 'string' ? part.length * 3 : part.length;
-  const joined = Buffer.allocUnsafe(room);
+  const joined = allocate(room);
   let at = 0;
   for (const part of parts) {
     if (typeof part === 'string') at += joined.write(part, at);

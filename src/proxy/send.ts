@@ -7,6 +7,7 @@ import { accepted, isNdjsonType } from '../fhir/media-type.ts';
 import { partsOf, type Call, type Gateway, type Reply } from './exchange.ts';
 import { asRefusal } from './failure.ts';
 import { chunksOf, fitsOneChunk, join, lengthOf } from './parts.ts';
+import { bufferFor } from './spare-buffers.ts';
 
 /** Below this, compressing costs more than it saves. */
 const SMALLEST_GZIPPED = 1024;
@@ -42,7 +43,7 @@ export async function send(
   if (gzipped) headers['content-encoding'] = 'gzip';
 
   if (parts && fitsOneChunk(parts)) {
-    const content = gzipped ? await compress(join(parts), FAST) : join(parts);
+    const content = gzipped ? await compress(join(parts), FAST) : join(parts, (size) => bufferFor(response, size));
     headers['content-length'] = String(content.length);
     return void response.writeHead(status, headers).end(content);
   }

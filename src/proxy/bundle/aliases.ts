@@ -15,7 +15,7 @@ export interface Aliased {
 }
 
 /** Whether the server will choose this write's id, and so needs its alias to mend the links to it. */
-export function getsNewId({ id, sent }: Located): boolean {
+function getsNewId({ id, sent }: Located): boolean {
   return id === undefined && sent !== undefined;
 }
 
