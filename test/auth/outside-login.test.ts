@@ -15,10 +15,10 @@ it("a provider's earlier session logs nobody in, however its URL is edited, unle
   const gateway = await clinic.another({ config: { listen: { port }, login: { providers } } });
   const visitor = new Visitor(gateway);
 
-  async function logIn(provider: string, edit = (_query: URLSearchParams) => {}) {
+  async function logIn(provider: string, edit?: (query: URLSearchParams) => void) {
     await (await visitor.start({ scope: 'user/*.rs' })).submit({ provider });
     const url = new URL(visitor.page.headers.get('location')!);
-    edit(url.searchParams);
+    edit?.(url.searchParams);
     await visitor.open(url.href);
     for (let step = 0; step < 5; step++) {
       const next = new URL(visitor.page.headers.get('location') ?? gateway.url, url);
