@@ -105,7 +105,7 @@ describe.runIf(available('java'))('HAPI on its own', () => {
     });
 
     it('drops every parameter of a compressed form', async () => {
-      const headers = { ...form, 'content-encoding': 'gzip' };
+      const headers = { ...form, 'content-encoding': 'gzip', 'cache-control': 'no-cache' };
       const answer = await hapi.send('POST', '/Observation/_search', gzipSync(`patient=${ann}`), headers);
       expect(answer.status).toBe(200);
       expect(answer.json.entry.length).toBeGreaterThan(1);

@@ -7,6 +7,8 @@ import { fetchPage, type Page } from './fetch-page.ts';
 export async function trustedTotal(exchange: Exchange, page: Page, allHere: boolean): Promise<number | undefined> {
   const { total, matches, source } = page;
   if (page.miscounted) return undefined;
+  // HAPI leaves the total out when it answers from a search that another request is still running.
+  if (total === undefined && allHere && source.kind === 'search') return matches.length;
   if (total === undefined || total === 0 || (allHere && total === matches.length)) return total;
   return (await exchange.gateway.honoured.all(source)) ? total : undefined;
 }
