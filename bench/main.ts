@@ -46,7 +46,7 @@ const QUICK: Sizes = {
   liveGrants: 500,
   streamBytes: 50 * MB,
 };
-const DEADLINE_MINUTES = 25;
+const DEADLINE_MINUTES = 35;
 
 const program = new Command('npm run bench --')
   .description(

@@ -50,13 +50,4 @@ export class Found {
     }
     return resource;
   }
-
-  /** Whether another resource of the same document has these fields written exactly alike. */
-  agreesWith(other: Found, fields: readonly string[]): boolean {
-    const { document } = this;
-    for (const name of fields) {
-      if (!document.sameText(document.member(this.node, name), document.member(other.node, name))) return false;
-    }
-    return other.document === document;
-  }
 }

@@ -13,11 +13,11 @@ const escaped = (character: string) =>
     .map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
     .join('');
 
-/** A string in one of its many spellings. `Aa` and `BB` have the same hash. */
+/** A string in one of its many spellings. `a-bcd` and `a_bcd` have the same hash. */
 const string = fc
   .array(
     fc.tuple(
-      fc.constantFrom('a', 'b', 'Aa', 'BB', '"', '\\', '/', ' ', '1.0', 'é', '😀', '\n', '{', ','),
+      fc.constantFrom('a', 'b', 'a-bcd', 'a_bcd', '"', '\\', '/', ' ', '1.0', 'é', '😀', '\n', '{', ','),
       fc.boolean(),
     ),
     { maxLength: 3 },
@@ -66,13 +66,15 @@ async function scan(text: string | Buffer, slice?: number): Promise<JsonDocument
 function expectSame(document: JsonDocument, node: number, value: any): void {
   expect(document.value(node)).toEqual(value);
   expect(document.string(node)).toBe(typeof value === 'string' ? value : undefined);
+  for (const text of ['a', 'a-bcd', String(value)]) expect(document.is(node, text)).toBe(value === text);
   if (value === null || typeof value !== 'object') return;
   const children = document.children(node);
   expect(children).toHaveLength(Object.keys(value).length);
   for (const [index, key] of Object.keys(value).entries()) {
     expectSame(document, Array.isArray(value) ? children[index]! : document.member(node, key)!, value[key]);
   }
-  for (const key of ['Aa', 'BB']) expect(document.member(node, key) !== undefined).toBe(Object.hasOwn(value, key));
+  for (const key of ['a-bcd', 'a_bcd'])
+    expect(document.member(node, key) !== undefined).toBe(Object.hasOwn(value, key));
 }
 
 describe('the JSON scanner', () => {
@@ -99,6 +101,20 @@ describe('the JSON scanner', () => {
       { ...seeded, numRuns: 6000 },
     );
   });
+
+  it('calls two values the same only if they are written alike', () =>
+    fc.assert(
+      fc.asyncProperty(json, fc.nat(), fc.boolean(), async ({ text, duplicates }, place, alter) => {
+        fc.pre(!duplicates);
+        const first = JSON.stringify(text);
+        const at = first.indexOf('a', place % first.length);
+        const second = alter && at >= 0 ? `${first.slice(0, at)}b${first.slice(at + 1)}` : first;
+        const document = (await scan(`[${first},${second}]`)) as JsonDocument;
+        const [one, other] = document.children(ROOT);
+        expect(document.sameText(one, other)).toBe(first === second);
+      }),
+      seeded,
+    ));
 
   it('finds a duplicate in an object of any width, and none between neighbours', async () => {
     for (const width of [2, 47, 48, 49, 50, 300]) {

@@ -7,7 +7,7 @@ import type { PatientRecords } from '../condition.ts';
 import type { ListingPlan, Source } from '../plan.ts';
 import { isInclude, vetInclude, type Include } from './includes.ts';
 import { narrow } from './narrowing.ts';
-import { vetName, vetParameter } from './vetting.ts';
+import { vetName, vetParameter, type Standpoint } from './vetting.ts';
 
 const HANDLED_HERE = ['_type', '_count', ...SUBSET_PARAMETERS];
 
@@ -73,17 +73,17 @@ export function planSource(
   const { kept, confinement } = narrowing;
   const exact = narrowing.exact && !access.guardsInside(type);
 
-  const standpoint = { access, records, type, confinement, vetted: new Set<string>() };
-  if (compartment !== undefined)
-    vetName({ ...standpoint, written: `Patient/${compartment}/${type}` }, permit.links!.owner.name, false);
+  const vetted = new Set<string>();
+  const standpoint = (written: string): Standpoint => ({ access, records, type, confinement, vetted, written });
+  if (compartment !== undefined) vetName(standpoint(`Patient/${compartment}/${type}`), permit.links!.owner.name, false);
   const guards: Parameter[] = [];
   const includes: Include[] = [];
   for (const parameter of parameters) {
     const [name, value] = parameter;
-    const from = { ...standpoint, written: name };
+    const from = standpoint(name);
     if (isInclude(name)) includes.push(...vetInclude(from, parameter));
     else if (/^_sort(:asc|:desc)?$/.test(name)) {
-      for (const key of value.split(',')) vetName({ ...from, written: `_sort=${key}` }, sortedBy(key), false);
+      for (const key of value.split(',')) vetName(standpoint(`_sort=${key}`), sortedBy(key), false);
     } else if (name === '_offset') {
       if (!exact) throw new Refusal('would-reveal', '_offset would count resources that this token may not see.');
     } else if (name !== '_total') guards.push(...vetParameter(from, parameter));

@@ -15,6 +15,7 @@ const nameHashes = new Map<string, number>();
 /** Valid JSON text whose values, down to some depth, can be found without parsing the rest. */
 export class JsonDocument {
   private readonly tape: Int32Array;
+  private readonly words: DataView;
   private readonly urls: readonly number[];
 
   private constructor(
@@ -22,6 +23,7 @@ export class JsonDocument {
     scanner: Scanner,
   ) {
     this.tape = scanner.tape;
+    this.words = scanner.words;
     this.urls = scanner.urls;
   }
 
@@ -82,11 +84,13 @@ export class JsonDocument {
   /** Whether two values are written alike, or both absent. */
   sameText(first: JsonNode | undefined, second: JsonNode | undefined): boolean {
     if (first === undefined || second === undefined) return first === second;
-    const { bytes } = this;
+    const { bytes, words } = this;
     const end = this.end(first);
     const shift = this.start(second) - this.start(first);
     if (this.end(second) - end !== shift) return false;
-    for (let at = this.start(first); at < end; at++) if (bytes[at] !== bytes[at + shift]) return false;
+    let at = this.start(first);
+    for (; at + 4 <= end; at += 4) if (words.getInt32(at, true) !== words.getInt32(at + shift, true)) return false;
+    for (; at < end; at++) if (bytes[at] !== bytes[at + shift]) return false;
     return true;
   }
 

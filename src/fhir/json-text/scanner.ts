@@ -53,6 +53,8 @@ function newTape(slots: number): Int32Array {
 
 export class Scanner {
   tape: Int32Array;
+  /** The same bytes, for reading four at a time. */
+  readonly words: DataView;
   /** Where the strings begin that may be URLs: at any depth, each `url`, and each `reference` that is not `Type/…`. */
   readonly urls: number[] = [];
   private tapeEnd = 0;
@@ -72,14 +74,14 @@ export class Scanner {
     private readonly tapeDepth: number,
     private readonly maxDepth: number,
   ) {
+    this.words = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
     // About what a page of resources needs. It grows if that is too little.
     this.tape = newTape(Math.min(SLOTS + (bytes.length >> 3), 16_384));
   }
 
   /** Scans about `budget` more bytes. True once the text has ended. */
   advance(budget: number): boolean {
-    const { bytes, tapeDepth, openNodes, firstKeys, keyHashes, keyStarts } = this;
-    const words = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+    const { bytes, words, tapeDepth, openNodes, firstKeys, keyHashes, keyStarts } = this;
     const lastWord = bytes.length - 4;
     const pause = this.position + budget;
     let { position: at, depth, keyCount, tape, tapeEnd } = this;

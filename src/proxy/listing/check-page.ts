@@ -10,11 +10,10 @@ import { needsTargets, patientsOfTargets, type Checked } from '../check.ts';
 import type { Exchange } from '../exchange.ts';
 import { entriesOf } from '../forward.ts';
 import { Found } from '../found.ts';
+import { SharedVerdicts } from './shared-verdicts.ts';
 
 /** Entries handled before other requests get a turn. */
 export const ENTRIES_AT_ONCE = 256;
-
-const MOST_SHARED_VERDICTS = 8;
 
 export interface Listed extends Checked {
   /** Its place in the upstream's Bundle, if it came in one. */
@@ -120,28 +119,18 @@ function judgeAll(exchange: Exchange, source: Source, candidates: Candidate[], r
   const { access } = exchange;
   const { type } = source;
   const matchFields = type === undefined ? undefined : fieldsInspected(access, matchPermit(access, source, type));
-  // The matches of a page mostly agree in every field that a verdict reads, and then share one.
-  const models: Listed[] = [];
-  const all: Listed[] = [];
-  for (const { found, entry, isMatch } of candidates) {
-    const fields = isMatch && found.type === type ? matchFields : undefined;
-    const model = fields && modelFor(found, fields, models);
-    if (model) {
-      all.push({ found, entry, isMatch, records, verdict: model.verdict, patients: model.patients });
-      continue;
+  const shared = matchFields && new SharedVerdicts(matchFields);
+  return candidates.map(({ found, entry, isMatch }) => {
+    const isPlainMatch = isMatch && found.type === type;
+    let judged = isPlainMatch ? shared?.find(found) : undefined;
+    if (!judged) {
+      const resource = found.view(isPlainMatch ? matchFields : undefined);
+      const patients = access.patientsOf(resource);
+      judged = { patients, verdict: inspectListed(access, source, resource, isMatch, records, patients) };
+      if (isPlainMatch) shared?.add(found, judged);
     }
-    const resource = found.view(fields);
-    const patients = access.patientsOf(resource);
-    const verdict = inspectListed(access, source, resource, isMatch, records, patients);
-    all.push({ found, entry, isMatch, records, verdict, patients });
-    if (fields && models.length < MOST_SHARED_VERDICTS) models.push(all.at(-1)!);
-  }
-  return all;
-}
-
-function modelFor(found: Found, fields: readonly string[], models: readonly Listed[]): Listed | undefined {
-  for (const model of models) if (found.agreesWith(model.found, fields)) return model;
-  return undefined;
+    return { found, entry, isMatch, records, verdict: judged.verdict, patients: judged.patients };
+  });
 }
 
 async function admitProvenances(exchange: Exchange, source: Source, all: readonly Listed[]): Promise<void> {

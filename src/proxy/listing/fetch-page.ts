@@ -50,12 +50,11 @@ export async function fetchPage(
     return upstreamTarget(gateway, url);
   };
   const total = bundle.field('total');
-  return {
+  return Object.assign(await checkPage(exchange, source, bundle), {
     source,
-    bundle,
     total: typeof total === 'number' && Number.isSafeInteger(total) && total >= 0 ? total : undefined,
     next: link('next'),
     previous: link('previous', 'prev'),
-    ...(await checkPage(exchange, source, bundle)),
-  };
+    bundle,
+  });
 }

@@ -24,7 +24,7 @@ export async function list(exchange: Exchange, plan: ListingPlan, target: Target
     plan.sources.some(({ type }) => gateway.recentWrites.include(type));
   const { sections, total, next, previous }: Gathered = plan.countOnly
     ? { sections: [], total: await countMatches(exchange, plan.sources, fresh), next: undefined, previous: undefined }
-    : await gather(exchange, { ...plan, sources: sourcesAt(plan, cursor) }, cursor ?? { source: 0 }, fresh);
+    : await gather(exchange, { sources: sourcesAt(plan, cursor), count: plan.count }, cursor ?? { source: 0 }, fresh);
 
   const first = cursor?.request ?? asGet(target);
   const link = [{ relation: 'self', url: gateway.fhirBase + (cursor ? request.target.replace(/^[^?]*/, '') : first) }];
@@ -48,12 +48,14 @@ function asGet({ segments, parameters }: Target): string {
 }
 
 function narrowingOf({ type, restrictions }: Source): string {
-  return hash('sha1', `${type}${restrictions.join('&')}`, 'base64url');
+  const narrowing = `${type}${restrictions.join('&')}`;
+  return narrowing.length <= 64 ? narrowing : hash('sha1', narrowing, 'base64url');
 }
 
 function cursorAt({ sources }: ListingPlan, request: string, position: Position, from: Cursor | undefined): Cursor {
   const continues = from?.target !== undefined && from.source === position.source;
-  return { request, ...position, narrowing: continues ? from.narrowing : narrowingOf(sources[position.source]!) };
+  const { source, target, skip, sent } = position;
+  return { request, source, target, skip, sent, narrowing: continues ? from.narrowing : narrowingOf(sources[source]!) };
 }
 
 /** After a change of scopes or policy, the upstream's link still runs the old query: its pages are only filtered. */
