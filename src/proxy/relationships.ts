@@ -20,6 +20,7 @@ interface Known {
 /** The Patient records that `patients:` searches are decided on, reused for `relationshipCacheSeconds`. */
 export class Relationships {
   private readonly known = new WeakMap<Policy, Known>();
+  private changes = 0;
 
   constructor(private readonly services: ProxyServices) {}
 
@@ -36,17 +37,21 @@ export class Relationships {
 
     const ttl = this.services.relationshipCacheSeconds * 1000;
     const start = performance.now();
+    const { changes } = this;
     const fetched = await this.fetch(missing);
+    // An answer that crossed a write may be older than it.
+    const keep = ttl > 0 && changes === this.changes;
     for (const id of missing) {
       const record = fetched.get(id)?.view(fields);
       if (record) records.set(id, record);
-      if (ttl > 0) cache.set(id, { record }, { ttl, start });
+      if (keep) cache.set(id, { record }, { ttl, start });
     }
     return records;
   }
 
   /** A change made through this gateway counts at once. */
   forget(id: string): void {
+    this.changes++;
     const { active, shadow } = this.services.policies;
     for (const policy of [active, shadow]) if (policy) this.known.get(policy)?.records.delete(id);
   }

@@ -9,6 +9,7 @@ import { mapInTurns } from '../in-turns.ts';
 import type { Steps } from '../pipeline.ts';
 import { upstreamRefusal } from '../upstream-errors.ts';
 import { locate } from '../writing/locate.ts';
+import { outdate } from '../writing/outdate.ts';
 import { prepare, type Change } from '../writing/prepare.ts';
 import { preferenceOf, reportChange, reportNoChange, type Result } from '../writing/report.ts';
 import { aliasOf, resolveAliases } from './aliases.ts';
@@ -46,12 +47,12 @@ export async function transact(
 
   const toSend = prepared.flatMap((write) => {
     const { change, index } = write;
-    return change.method === undefined ? [] : [{ index, entry: upstreamEntry(change, aliasOf(write)) }];
+    return change.method === undefined ? [] : [{ index, change, entry: upstreamEntry(change, aliasOf(write)) }];
   });
   const results = await send(
     outer,
     toSend.map(({ entry }) => entry),
-  );
+  ).finally(() => toSend.forEach(({ change }) => outdate(outer.gateway, change)));
   const resultAt = new Map(toSend.map(({ index }, position) => [index, results[position]!]));
   const replies: (Reply | undefined)[] = [];
   const report = async ({ index, exchange, change }: (typeof prepared)[number]): Promise<void> => {

@@ -7,6 +7,7 @@ import type { Answer } from '../forward.ts';
 import type { Found } from '../found.ts';
 import { present } from '../present.ts';
 import { stampOf, versionHeaders, versionIn } from '../versions.ts';
+import { outdate } from './outdate.ts';
 import type { Change, NoChange } from './prepare.ts';
 
 /** What the upstream said of one write, alone or in a transaction. */
@@ -32,8 +33,7 @@ export async function reportChange(exchange: Exchange, change: Change, result: R
   const id = change.id ?? locatedId ?? found?.id;
   if (id === undefined || !isId(id)) throw upstreamFault('it accepted a create, but did not say where the resource is');
   trail.resourceId = id;
-  gateway.recentWrites.note(type);
-  if (type === 'Patient') gateway.relationships.forget(id);
+  if (change.id === undefined) outdate(gateway, { type, id });
   if (method === 'DELETE') return deleted(exchange);
   if (type === 'Binary') await rememberAuthor(exchange, id);
 

@@ -6,6 +6,7 @@ import { auditUnavailable } from '../failure.ts';
 import { forward, resourceIn } from '../forward.ts';
 import { upstreamRefusal } from '../upstream-errors.ts';
 import { locate } from './locate.ts';
+import { outdate } from './outdate.ts';
 import { prepare } from './prepare.ts';
 import { ALONE } from './references.ts';
 import { preferenceOf, reportChange, reportNoChange } from './report.ts';
@@ -23,7 +24,8 @@ export async function write(exchange: Exchange, plan: WritePlan): Promise<Reply>
   if (ifMatch !== undefined) headers['if-match'] = ifMatch;
   if (ifNoneExist !== undefined) headers['if-none-exist'] = ifNoneExist;
   const body = resource && (located.raw ? wrapUpload(exchange, resource) : stringifyExact(resource));
-  const answer = await forward(gateway, method, id === undefined ? `/${type}` : `/${type}/${id}`, headers, body);
+  const target = id === undefined ? `/${type}` : `/${type}/${id}`;
+  const answer = await forward(gateway, method, target, headers, body).finally(() => outdate(gateway, change));
   if (answer.status < 200 || answer.status > 299) throw await upstreamRefusal(gateway, answer, access.seesEverything);
 
   const { status, headers: said } = answer;
