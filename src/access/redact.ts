@@ -43,8 +43,15 @@ export function rulesHiding(access: Access, resource: Resource, records: Patient
   const known = recordsWith(access, records, resource);
   const hides = access
     .hides(resource.resourceType)
-    .filter((hide) => concerns(hide, patients, known) && hide.matches(resource));
+    .filter(
+      (hide) => mayConcern(hide, resource.resourceType === 'Provenance', patients, known) && hide.matches(resource),
+    );
   return new Set(hides.map(({ rule }) => rule));
+}
+
+/** A Provenance or a contained resource can be a patient's without naming one. Then it could be any patient's. */
+function mayConcern(hide: Condition, indirect: boolean, patients: Patients, records: PatientRecords): boolean {
+  return (indirect && limitsPatients(hide) && patients.members.length === 0) || concerns(hide, patients, records);
 }
 
 interface Edit {
@@ -70,12 +77,9 @@ function planEdits(
   const patients = container?.patients ?? access.patientsOf(target);
   const applies = (hide: Condition): boolean => {
     if (also.has(hide.rule)) return true;
-    if (!container) return concerns(hide, patients, records) && hide.matches(target);
+    if (!mayConcern(hide, container !== undefined || type === 'Provenance', patients, records)) return false;
     // A contained resource has no labels and no identity of its own, so its container's count too.
-    const unplaced = limitsPatients(hide) && patients.members.length === 0;
-    return (
-      (unplaced || concerns(hide, patients, records)) && (hide.matches(target) || hide.matches(container.resource))
-    );
+    return hide.matches(target) || (container !== undefined && hide.matches(container.resource));
   };
   const hides = access.model.resourceTypes.has(type) ? access.hides(type).filter(applies) : [];
   const paths = hides.flatMap(({ rule }) => rule.fieldsFor(type));

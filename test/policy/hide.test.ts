@@ -16,6 +16,7 @@ const POLICY = policyText(
       fields: ['telecom', 'birthDate', 'deceased', 'contact.name'],
     },
     { id: 'values', effect: 'hide', who, resources: ['Observation'], where: IS_RESTRICTED, fields: ['value[x]'] },
+    { id: 'why', effect: 'hide', who, resources: ['Provenance'], patients: `_id=${id('ann')}`, fields: ['reason'] },
   ],
   { operations: ['Patient/{id}/$everything'] },
 );
@@ -135,6 +136,23 @@ describe.each(UPSTREAMS)('hide, on $name', ({ start }) => {
   ])('refuses %s', async (search) => {
     expect(await research.status(search)).toBe(403);
     expect((await research.entry('batch', 'GET', search)).status).toBe(403);
+  });
+
+  it('with patients, covers a Provenance that is theirs only through its target', async () => {
+    const provenanceOf = (reference: string) => ({
+      resourceType: 'Provenance',
+      target: [{ reference }],
+      recorded: '2024-01-01T00:00:00Z',
+      agent: [{ who: { display: 'A nurse' } }],
+      reason: [{ text: 'secret' }],
+    });
+    const [bob] = await store(upstream.url, [{ resourceType: 'Patient' }]);
+    const made = await store(upstream.url, [ann, `Observation/${id('open')}`, `Patient/${bob}`].map(provenanceOf));
+    const reasons = (app: App) =>
+      Promise.all(made.map(async (each) => (await app.get(`Provenance/${each}`)).body.reason));
+    const shown = [{ text: 'secret' }];
+    expect(await reasons(research)).toEqual([undefined, undefined, shown]);
+    expect(await reasons(clinic)).toEqual([shown, shown, shown]);
   });
 
   it('refuses a conditional write by a hidden field', async () => {
