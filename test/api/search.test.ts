@@ -253,6 +253,14 @@ describe.runIf(available('java'))('searches', () => {
       expect((await ask(mixed, `Observation?${query}`)).status).toBe(403);
   });
 
+  it('counts a page that came with no total only when it holds every match', async () => {
+    const entry = [{ resource: observation(clinic.ann, { id: 'last' }), search: { mode: 'match' } }];
+    clinic.tap.intercept = (_seen, response) => answerJson(response, { resourceType: 'Bundle', entry });
+    expect((await ask(token, 'Observation')).body.total).toBe(1);
+    const { keys, body } = await ask(token, 'Observation?_offset=20');
+    expect([keys, body.total]).toEqual([['Observation/last'], undefined]);
+  });
+
   it('does not pass on the count of a server that ignores the narrowing', async () => {
     clinic.tap.intercept = (_seen, response) =>
       answerJson(response, { resourceType: 'Bundle', type: 'searchset', total: 4321 });

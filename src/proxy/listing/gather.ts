@@ -57,7 +57,8 @@ async function passPage(
       : [...matches, ...(asAsked ? included : reachedFrom(access, source, matches, included))];
   noteAll(exchange, source, listed);
   noteAll(exchange, source, withheld);
-  const allHere = start.target === undefined && page.next === undefined;
+  const fromFirst = start.target === undefined && !source.parameters.some(([name]) => name === '_offset');
+  const allHere = fromFirst && page.next === undefined;
   const at = (target: string | undefined): Position | undefined =>
     target === undefined ? undefined : { source: 0, target };
   const total = source.kind === 'everything' ? undefined : await trustedTotal(exchange, page, allHere);
