@@ -55,7 +55,8 @@ export async function followDockerfile(checkout: string): Promise<Stage> {
     } else if (instruction === 'COPY') copy(words, stage, context, stages);
     else if (instruction === 'RUN')
       await run(join(stage.root, stage.workdir), 'sh', ['-c', words.join(' ')], stage.env);
-    else if (instruction === 'ENV') Object.assign(stage.env, Object.fromEntries(words.map((word) => word.split('='))));
+    else if (instruction === 'ENV')
+      Object.assign(stage.env, Object.fromEntries(words.map((word) => word.split(/=(.*)/))));
     else if (/^(USER|VOLUME|EXPOSE|HEALTHCHECK|ENTRYPOINT|CMD)$/.test(instruction)) {
       stage.settings[instruction] = words.join(' ');
     } else throw new Error(`The test cannot carry out: ${line}`);
