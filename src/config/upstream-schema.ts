@@ -41,6 +41,10 @@ export const upstreamSchema = z
       .positive()
       .default(128)
       .describe('Most connections for ordinary requests; more requests queue. Streamed bodies have their own.'),
+    gzip: z
+      .boolean()
+      .default(true)
+      .describe('Whether to ask it for gzipped answers, which HAPI sends sooner. Streamed bodies are never asked so.'),
     habits: habitsSchema.prefault({}).describe('The habits of a legacy server. `smart-gateway check` reports them.'),
     ...connectionShape,
   })

@@ -2,7 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { promisify } from 'node:util';
-import { constants, createGzip, gzip } from 'node:zlib';
+import { constants, createGzip, gzip, gzipSync } from 'node:zlib';
 import { accepted, isNdjsonType } from '../fhir/media-type.ts';
 import { partsOf, type Call, type Gateway, type Reply } from './exchange.ts';
 import { asRefusal } from './failure.ts';
@@ -11,8 +11,14 @@ import { bufferFor } from './spare-buffers.ts';
 
 /** Below this, compressing costs more than it saves. */
 const SMALLEST_GZIPPED = 1024;
+/** Up to here, handing the work to another thread costs more than doing it. */
+const LARGEST_GZIPPED_AT_ONCE = 16 * 1024;
 const FAST = { level: constants.Z_BEST_SPEED };
-const compress = promisify(gzip);
+const gzipInPool = promisify(gzip);
+
+function compress(content: Buffer): Buffer | Promise<Buffer> {
+  return content.length <= LARGEST_GZIPPED_AT_ONCE ? gzipSync(content, FAST) : gzipInPool(content, FAST);
+}
 
 /** Frees the upstream connection behind a reply that will not be sent. */
 export function discard({ body }: Reply): void {
@@ -43,7 +49,7 @@ export async function send(
   if (gzipped) headers['content-encoding'] = 'gzip';
 
   if (parts && fitsOneChunk(parts)) {
-    const content = gzipped ? await compress(join(parts), FAST) : join(parts, (size) => bufferFor(response, size));
+    const content = gzipped ? await compress(join(parts)) : join(parts, (size) => bufferFor(response, size));
     headers['content-length'] = String(content.length);
     return void response.writeHead(status, headers).end(content);
   }

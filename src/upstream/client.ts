@@ -14,7 +14,7 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 /** Throws an `UnsupportedUpstreamError` when a TLS file cannot be used. Connects only on the first request. */
 export function createUpstream(
-  settings: ConnectionSettings & { connections: number },
+  settings: ConnectionSettings & { connections: number; gzip?: boolean },
   limits: Pick<Limits, 'upstreamTimeoutSeconds' | 'upstreamResponseBytes'>,
 ): Upstream {
   const { tls, oauth } = settings;
@@ -33,13 +33,18 @@ export function createUpstream(
   const ordinary: Route = {
     pool: new Pool(origin, { ...options, connections: settings.connections }),
     basePath: pathname.replace(/\/+$/, ''),
-    headers: standingHeaders(settings),
+    // Unless it compresses, HAPI flushes after each value: a page then comes in over a thousand chunks.
+    headers: standingHeaders(settings, settings.gzip ? 'gzip' : 'identity'),
     token,
     timeoutMs,
     maxBytes: limits.upstreamResponseBytes,
   };
   // An upload or a download holds its connection at the app's pace, so it must not take one that others queue for.
-  const streaming: Route = { ...ordinary, pool: new Pool(origin, options) };
+  const streaming: Route = {
+    ...ordinary,
+    pool: new Pool(origin, options),
+    headers: standingHeaders(settings, 'identity'),
+  };
 
   return {
     fetch: (request) =>
@@ -54,8 +59,8 @@ export function createUpstream(
   };
 }
 
-function standingHeaders({ headers, basic }: ConnectionSettings): string[] {
-  const standing = ['accept-encoding', 'identity', ...Object.entries(headers).flat()];
+function standingHeaders({ headers, basic }: ConnectionSettings, encoding: 'gzip' | 'identity'): string[] {
+  const standing = ['accept-encoding', encoding, ...Object.entries(headers).flat()];
   if (basic) {
     standing.push('authorization', `Basic ${Buffer.from(`${basic.username}:${basic.password}`).toString('base64')}`);
   }

@@ -4,7 +4,7 @@ export interface UpstreamRequest {
   method: 'GET' | 'POST' | 'PUT' | 'DELETE';
   /** What follows the base, already encoded: empty, or starting with `/` or `?`. */
   target: string;
-  /** Lower-case names. The client adds its own credentials and nothing else but `accept-encoding: identity`. */
+  /** Lower-case names. The client adds its own credentials and nothing else but `accept-encoding`. */
   headers: Record<string, string>;
   body?: string | Buffer | Readable;
   /** Replaces `limits.upstreamResponseBytes`, for an answer that is the gateway's own affair. */

@@ -1,6 +1,6 @@
 import { UpstreamError } from './errors.ts';
 import { Exchange } from './exchange.ts';
-import { corruptBody, inflaterFor } from './inflate.ts';
+import { corruptBody, inflaterFor, inflateSmall } from './inflate.ts';
 
 /** Collects the answer in memory, within one deadline and one size limit. */
 export class WholeExchange extends Exchange<Buffer> {
@@ -21,28 +21,29 @@ export class WholeExchange extends Exchange<Buffer> {
   }
 
   onComplete(): void {
-    const inflater = this.size > 0 ? inflaterFor(this.headers) : undefined;
-    if (!inflater) return this.finish();
+    const received = this.body();
+    const small = inflateSmall(this.headers, received, this.maxBytes);
+    const inflater = this.size > 0 && !small ? inflaterFor(this.headers) : undefined;
+    if (!inflater) return this.finish(small ?? received);
     if (inflater instanceof Error) return this.fail(inflater);
 
-    const compressed = this.body();
     this.chunks = [];
     this.size = 0;
     inflater.on('data', (chunk: Buffer) => {
       this.onData(chunk);
       if (this.size > this.maxBytes) inflater.destroy();
     });
-    inflater.on('end', () => this.finish()).on('error', () => this.fail(corruptBody()));
-    inflater.end(compressed);
+    inflater.on('end', () => this.finish(this.body())).on('error', () => this.fail(corruptBody()));
+    inflater.end(received);
   }
 
   private body(): Buffer {
     return this.chunks.length === 1 ? this.chunks[0]! : Buffer.concat(this.chunks, this.size);
   }
 
-  private finish(): void {
+  private finish(body: Buffer): void {
     clearTimeout(this.timer);
-    this.resolve({ status: this.status, headers: this.headers, body: this.body() });
+    this.resolve({ status: this.status, headers: this.headers, body });
   }
 
   private failAsTooLarge(): void {

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
 import { request } from 'node:http';
-import { buffer } from 'node:stream/consumers';
 import { beforeAll } from 'vitest';
 import { hapiUrl, type HapiVersion } from '../upstreams/hapi.ts';
 
@@ -9,6 +9,8 @@ export interface Answer {
   headers: Record<string, string | undefined>;
   bytes: Buffer;
   text: string;
+  /** How many pieces the body came in. */
+  chunks: number;
   /** Undefined unless the body is JSON. */
   json: any;
 }
@@ -27,13 +29,25 @@ export class Direct {
     const options = { host: '127.0.0.1', port, method, path: pathname + path, headers: { ...type, ...headers } };
     return new Promise((resolve, reject) => {
       request(options, (response) => {
-        buffer(response).then((bytes) => {
+        const pieces: Buffer[] = [];
+        once(
+          response.on('data', (piece) => pieces.push(piece)),
+          'end',
+        ).then(() => {
+          const bytes = Buffer.concat(pieces);
           const text = bytes.toString();
           const json =
             text.startsWith('{') && !/ndjson/.test(response.headers['content-type'] ?? '')
               ? JSON.parse(text)
               : undefined;
-          resolve({ status: response.statusCode!, headers: response.headers as Answer['headers'], bytes, text, json });
+          resolve({
+            status: response.statusCode!,
+            headers: response.headers as Answer['headers'],
+            bytes,
+            text,
+            json,
+            chunks: pieces.length,
+          });
         }, reject);
       })
         .on('error', reject)

@@ -41,6 +41,11 @@ describe.runIf(available('java'))('HAPI on its own', () => {
       expect((await hapi.send('POST', '/Patient', body, { 'content-encoding': 'gzip' })).status).toBe(201);
     });
 
+    it('sends JSON in many small chunks unless it compresses', async () => {
+      const chunks = async (encoding: string) => (await hapi.get(`/${record}`, { 'accept-encoding': encoding })).chunks;
+      expect(await chunks('identity')).toBeGreaterThan(await chunks('gzip'));
+    });
+
     it('answers HEAD and conditional reads with no body to check', async () => {
       expect(await hapi.send('HEAD', `/${record}`)).toMatchObject({ status: 200, text: '' });
       const tomorrow = new Date(Date.now() + 86_400_000).toUTCString();

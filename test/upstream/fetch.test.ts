@@ -38,6 +38,21 @@ describe('a whole answer', () => {
     expect(paths.map(({ body }) => body.toString())).toEqual(['/', '/?a=1', '/Patient']);
   });
 
+  it('is asked for in gzip unless that is turned off, and a streamed one never is', async () => {
+    const { url } = await serve((request, response) => response.end(request.headers['accept-encoding']));
+    expect((await clientFor({ url }).fetch(get())).body.toString()).toBe('gzip');
+    expect((await clientFor({ url, gzip: false }).fetch(get())).body.toString()).toBe('identity');
+    expect(await text((await clientFor({ url }).stream(get())).body)).toBe('identity');
+  });
+
+  it('does not believe the size that a gzipped body ends with', async () => {
+    // In gzip of several members, that size is the last one's alone.
+    const body = Buffer.concat([gzipSync('a'.repeat(1_000_000)), gzipSync('b')]);
+    const { url } = await serve((_, response) => response.writeHead(200, { 'content-encoding': 'gzip' }).end(body));
+    expect((await clientFor({ url }).fetch(get())).body.toString()).toBe(`${'a'.repeat(1_000_000)}b`);
+    await expect(clientFor({ url }, { upstreamResponseBytes: 100_000 }).fetch(get())).rejects.toMatchObject(TOO_LARGE);
+  });
+
   it('does not follow a redirect', async () => {
     const { url } = await serve((_, response) => response.writeHead(302, { location: '/fhir/elsewhere' }).end());
     expect((await clientFor({ url }).fetch(get())).status).toBe(302);
