@@ -15,3 +15,14 @@ function mayRead(parameter: SearchParameter | undefined, hidden: readonly string
   if (!parameter?.paths) return parameter?.fields?.includes(hidden[0] ?? '') ?? true;
   return parameter.paths.some(({ path }) => path.every((name, at) => at >= hidden.length || name === hidden[at]));
 }
+
+const testedFields = new WeakMap<readonly Condition[], readonly string[] | undefined>();
+
+/** The top-level fields that the `where` of these rules reads. Undefined means all. */
+export function fieldsTestedBy(hides: readonly Condition[]): readonly string[] | undefined {
+  if (!testedFields.has(hides)) {
+    const fields = hides.flatMap(({ criteria }) => criteria.map(({ parameter }) => parameter.fields));
+    testedFields.set(hides, fields.every((each) => each !== undefined) ? [...new Set(fields.flat())] : undefined);
+  }
+  return testedFields.get(hides);
+}

@@ -19,6 +19,8 @@ export interface Checked {
   patients: Patients;
   /** What the verdict was reached on, which redaction needs too. */
   records: PatientRecords;
+  /** Whether the `where` of a hide rule matches it, if the check has found that out. */
+  matchesHide?: boolean;
 }
 
 /** The verdict on one resource as a read. It leaves no trace in the audit: `note` does that. */

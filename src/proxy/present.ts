@@ -1,3 +1,5 @@
+import type { Access } from '../access/access.ts';
+import { fieldsTestedBy } from '../access/hidden-fields.ts';
 import { redact, rulesHiding } from '../access/redact.ts';
 import { referencesIn } from '../fhir/elements.ts';
 import { stringifyExact } from '../fhir/json-text/exact.ts';
@@ -15,14 +17,14 @@ export interface View {
 }
 
 /** The text of an allowed resource as the app gets it. Unless something in it must change, that is the upstream's own. */
-export function present(exchange: Exchange, { found, records }: Checked, view?: View): Part {
+export function present(exchange: Exchange, checked: Checked, view?: View): Part {
+  const { found, records } = checked;
   const subset = view?.subset;
   const { access, gateway } = exchange;
-  const { document, node, type } = found;
-  const mayHide =
-    access.hidesAnything && (access.hides(type).length > 0 || found.has('contained') || access.guardsInside(type));
+  const { document, node } = found;
   const { bases } = access.dialect;
-  if (!mayHide && subset === undefined && !mayRewrite(document.urlsIn(node), bases)) return document.raw(node);
+  const mayChange = subset !== undefined || mayHide(access, checked, view) || mayRewrite(document.urlsIn(node), bases);
+  if (!mayChange) return document.raw(node);
 
   const resource = found.whole();
   const also = view?.current && rulesHiding(access, view.current.found.whole(), view.current.records);
@@ -35,6 +37,18 @@ export function present(exchange: Exchange, { found, records }: Checked, view?: 
   }
   changed = sealAttachments(exchange, resource) || changed;
   return changed || subset !== undefined ? stringifyExact(resource) : document.raw(node);
+}
+
+/** Only a rule's `where` is tested here. Whose record it is, `redact` decides. */
+function mayHide(access: Access, { found, matchesHide }: Checked, view: View | undefined): boolean {
+  if (!access.hidesAnything) return false;
+  if (found.has('contained') || access.guardsInside(found.type)) return true;
+  const hides = access.hides(found.type);
+  if (hides.length === 0) return false;
+  if (view?.current) return true;
+  if (matchesHide !== undefined) return matchesHide;
+  const resource = found.view(fieldsTestedBy(hides));
+  return hides.some((hide) => hide.matches(resource));
 }
 
 function mayRewrite(urls: readonly string[], bases: readonly string[]): boolean {

@@ -12,14 +12,13 @@ export async function read(exchange: Exchange, plan: ReadPlan): Promise<Reply> {
   // An old version is served only while the resource, as it is now, is within the grant too.
   const needsCurrent = versionId !== undefined && (!permit.unrestricted || exchange.access.hides(type).length > 0);
   const current = needsCurrent ? (await fetchAllowed(exchange, { ...plan, versionId: undefined })).checked : undefined;
-  const { checked, headers } = await fetchAllowed(exchange, plan);
+  const { checked, headers: said } = await fetchAllowed(exchange, plan);
   note(exchange, checked, readAgain);
 
-  const stamp = stampOf(checked.found, headers);
-  const reply = { status: 304, headers: versionHeaders(exchange.gateway, `${type}/${id}`, stamp) };
-  return isUnchanged(exchange.request, stamp)
-    ? reply
-    : { ...reply, status: 200, body: present(exchange, checked, { subset, current }) };
+  const stamp = stampOf(checked.found, said);
+  const headers = versionHeaders(exchange.gateway, `${type}/${id}`, stamp);
+  if (isUnchanged(exchange.request, stamp)) return { status: 304, headers };
+  return { status: 200, headers, body: present(exchange, checked, { subset, current }) };
 }
 
 /** The resource, if it exists and the grant may read it. Otherwise the one 404. */

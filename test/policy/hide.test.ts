@@ -117,6 +117,7 @@ describe.each(UPSTREAMS)('hide, on $name', ({ start }) => {
       [id('open')]: ['plain', false],
       [id('closed')]: [undefined, true],
     });
+    for (const each of found) expect((await research.get(`Observation/${each.id}`)).body).toEqual(each);
   });
 
   it.each([

@@ -1,6 +1,6 @@
 import { setImmediate as otherWork } from 'node:timers/promises';
 import { NO_RECORDS, type PatientRecords } from '../../access/condition.ts';
-import { ruleHiding } from '../../access/hidden-fields.ts';
+import { fieldsTestedBy, ruleHiding } from '../../access/hidden-fields.ts';
 import { fieldsInspected } from '../../access/inspect.ts';
 import { inspectListed, matchPermit } from '../../access/listed.ts';
 import type { Source } from '../../access/plan.ts';
@@ -118,7 +118,10 @@ function recordsFor({ access, gateway }: Exchange, candidates: readonly Candidat
 function judgeAll(exchange: Exchange, source: Source, candidates: Candidate[], records: PatientRecords): Listed[] {
   const { access } = exchange;
   const { type } = source;
-  const matchFields = type === undefined ? undefined : fieldsInspected(access, matchPermit(access, source, type));
+  const hides = type === undefined ? [] : access.hides(type);
+  const inspected = type === undefined ? undefined : fieldsInspected(access, matchPermit(access, source, type));
+  const tested = hides.length === 0 ? [] : fieldsTestedBy(hides);
+  const matchFields = inspected && tested && [...inspected, ...tested.filter((field) => !inspected.includes(field))];
   const shared = matchFields && new SharedVerdicts(matchFields);
   return candidates.map(({ found, entry, isMatch }) => {
     const isPlainMatch = isMatch && found.type === type;
@@ -126,10 +129,20 @@ function judgeAll(exchange: Exchange, source: Source, candidates: Candidate[], r
     if (!judged) {
       const resource = found.view(isPlainMatch ? matchFields : undefined);
       const patients = access.patientsOf(resource);
-      judged = { patients, verdict: inspectListed(access, source, resource, isMatch, records, patients) };
+      const verdict = inspectListed(access, source, resource, isMatch, records, patients);
+      const matchesHide = isPlainMatch ? hides.some((hide) => hide.matches(resource)) : undefined;
+      judged = { patients, verdict, matchesHide };
       if (isPlainMatch) shared?.add(found, judged);
     }
-    return { found, entry, isMatch, records, verdict: judged.verdict, patients: judged.patients };
+    return {
+      found,
+      entry,
+      isMatch,
+      records,
+      verdict: judged.verdict,
+      patients: judged.patients,
+      matchesHide: judged.matchesHide,
+    };
   });
 }
 

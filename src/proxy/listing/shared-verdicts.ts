@@ -5,7 +5,7 @@ import type { Found } from '../found.ts';
 /** Each costs a comparison for every later match. */
 const MOST_KEPT = 8;
 
-type Judged = Pick<Checked, 'verdict' | 'patients'>;
+type Judged = Pick<Checked, 'verdict' | 'patients' | 'matchesHide'>;
 type Nodes = (JsonNode | undefined)[];
 
 /** The matches of a page mostly agree, byte for byte, in every field that a verdict reads. Then they share one. */
