@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import type { Command } from 'commander';
 import type { Logger } from 'pino';
 import type { Config } from '../config/schema.ts';
@@ -25,6 +26,8 @@ export function registerServe(program: Command): void {
 }
 
 async function serve(options: ServeOptions): Promise<void> {
+  // On a large machine V8 lets its heap grow to four times what is live before it collects.
+  setFlagsFromString('--heap-growing-percent=50');
   const { LiveConfig } = await import('../config/live-config.ts');
   const live = new LiveConfig({
     file: options.config,
