@@ -1,4 +1,4 @@
--- wrk script. Arguments: a file of "path<TAB>token" lines that are sent in turn, and optionally a file to POST.
+-- wrk script. Arguments: a file of "path<TAB>token<TAB>encoding" lines that are sent in turn, and optionally a file to POST.
 local requests, position, threads = {}, 0, {}
 refused = 0
 
@@ -9,9 +9,10 @@ end
 function init(args)
   local body = args[2] and assert(io.open(args[2])):read("*a")
   for line in io.lines(args[1]) do
-    local path, token = line:match("^(.*)\t(.*)$")
+    local path, token, encoding = line:match("^(.*)\t(.*)\t(.*)$")
     local headers = { Accept = "application/fhir+json" }
     if token ~= "" then headers.Authorization = "Bearer " .. token end
+    if encoding ~= "" then headers["Accept-Encoding"] = encoding end
     if body then headers["Content-Type"] = "application/fhir+json" end
     table.insert(requests, wrk.format(body and "POST" or "GET", path, headers, body))
   end

@@ -32,8 +32,8 @@ const furtherPrograms: Record<string, string[]> = { hapi: ['java', 'mvn'], token
 
 const FULL: Sizes = {
   warmUpSeconds: 8,
-  roundSeconds: 2,
-  rounds: 5,
+  roundSeconds: 1,
+  rounds: 11,
   soakSeconds: 300,
   liveGrants: 100_000,
   streamBytes: 1000 * MB,
@@ -46,7 +46,7 @@ const QUICK: Sizes = {
   liveGrants: 500,
   streamBytes: 50 * MB,
 };
-const DEADLINE_MINUTES = 35;
+const DEADLINE_MINUTES = 45;
 
 const program = new Command('npm run bench --')
   .description(

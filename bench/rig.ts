@@ -95,8 +95,8 @@ export class Rig {
     }, '/readyz');
   }
 
-  async bare(): Promise<Server> {
-    const { origin } = await this.upstream();
+  async bare(upstreamOrigin?: string): Promise<Server> {
+    const origin = upstreamOrigin ?? (await this.upstream()).origin;
     return this.node((port) => [here('servers/baseline.js'), port, origin], '/fhir/metadata');
   }
 

@@ -15,6 +15,8 @@ export interface Contender {
   server: { origin: string; pid: number };
   /** Sent in turn, over and over. */
   calls: Call[];
+  /** The client's Accept-Encoding. */
+  encoding?: string;
   /** Makes each call a POST. */
   body?: string;
   /** How many entries the first call's answer must have: a proxy that drops its work must not look fast. */
@@ -58,9 +60,9 @@ export function isValid(round: Pick<Round, 'requests' | 'non2xx' | 'socketErrors
 
 /** Checks a contender's first answer, and resolves to a function that runs one round of wrk against it. */
 export async function prepare(rig: Pick<Rig, 'write'>, contender: Contender, connections: number) {
-  const { server, calls, body } = contender;
+  const { server, calls, body, encoding = '' } = contender;
   await checkAnswer(contender);
-  const files = [rig.write(calls.map(({ path, token = '' }) => `${path}\t${token}\n`).join(''))];
+  const files = [rig.write(calls.map(({ path, token = '' }) => `${path}\t${token}\t${encoding}\n`).join(''))];
   if (body) files.push(rig.write(body));
 
   return async (seconds: number): Promise<Round> => {

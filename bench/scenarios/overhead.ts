@@ -6,6 +6,7 @@ import { ratio } from '../report.ts';
 import type { Report, Scenario } from '../report.ts';
 import type { Rig } from '../rig.ts';
 import { callsOf, compete } from '../rounds.ts';
+import type { Contender } from '../rounds.ts';
 
 async function againstBaselines(rig: Rig, pathFor: (patient: string) => string, entries?: number) {
   const [gateway, bare, usual] = [await rig.gateway(), await rig.bare(), await rig.usual()];
@@ -61,6 +62,7 @@ export const hapi: Scenario = async (rig) => {
   await fill(url, PATIENTS[0]!);
   const direct = { origin: new URL(url).origin, pid };
   const gateway = await rig.gateway({ upstream: url });
+  const bare = await rig.bare(direct.origin);
   const sessions = await launchMany(gateway.origin, 1);
 
   const report: Required<Report> = { results: [], figures: [], notes: [] };
@@ -69,17 +71,27 @@ export const hapi: Scenario = async (rig) => {
     ['Search', searchPath, 50],
   ] as const) {
     const kind = work.toLowerCase();
-    // The JVM warms up slowly and keeps drifting, hence the long start and the many short turns.
-    const [through, straight] = await compete(
-      rig,
-      [
-        { name: `the ${kind} through the gateway`, server: gateway, calls: callsOf(sessions, pathFor), entries },
-        { name: `the direct ${kind}`, server: direct, calls: [{ path: pathFor(PATIENTS[0]!) }], entries },
-      ],
-      { connections: 1, warmUpSeconds: rig.sizes.warmUpSeconds * 3, roundSeconds: 1, rounds: rig.sizes.rounds * 2 - 1 },
+    const through = {
+      name: `the ${kind} through the gateway`,
+      server: gateway,
+      calls: callsOf(sessions, pathFor),
+      entries,
+    };
+    const straight = { name: `the direct ${kind}`, server: direct, calls: [{ path: pathFor(PATIENTS[0]!) }], entries };
+    const floor = { ...straight, name: `the ${kind} through bare`, server: bare };
+    // HAPI answers sooner in gzip, which the gateway always asks for. So a client that asks for it too is compared as well.
+    const gzipped = (contender: Contender) => ({ ...contender, name: `${contender.name} in gzip`, encoding: 'gzip' });
+    // The JVM warms up slowly and keeps drifting, hence the longer start.
+    const figures = await compete(rig, [through, straight, gzipped(through), gzipped(straight), gzipped(floor)], {
+      connections: 1,
+      warmUpSeconds: rig.sizes.warmUpSeconds * 2,
+    });
+    report.results.push(
+      ratio(`${work} on HAPI, one client`, 'p50', figures[0], figures[1], 1.1),
+      ratio(`${work} on HAPI, one client that takes gzip`, 'p50', figures[2], figures[3], 1.1),
+      { work: 'The same through the bare proxy', measured: ratio(work, 'p50', figures[4], figures[3], 1.1).measured },
     );
-    report.results.push(ratio(`${work} on HAPI, one client`, 'p50', through, straight, 1.1));
-    report.figures.push(through, straight);
+    report.figures.push(...figures);
   }
   report.notes.push("For the direct contenders of `hapi`, CPU and memory are HAPI's own.");
   return report;
