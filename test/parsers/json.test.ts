@@ -54,6 +54,21 @@ const { json } = fc.letrec<{ json: Written }>((tie) => ({
   ),
 }));
 
+/** `JSON.parse`, given the keys in hexadecimal, since that of Node 24 can misread one that has an escape. */
+function parsed(text: string): any {
+  const hex = (literal: string) => `"x${Buffer.from(JSON.parse(literal), 'utf16le').toString('hex')}"`;
+  const unhex = ([key, each]: [string, unknown]) => [Buffer.from(key.slice(1), 'hex').toString('utf16le'), each];
+  // Throws for a text that is not JSON as it stands.
+  JSON.parse(text);
+  return JSON.parse(
+    text.replace(/"(?:[^"\\]|\\.)*"(?=(\s*:)?)/g, (literal, colon) => (colon ? hex(literal) : literal)),
+    (_key, value) =>
+      value && typeof value === 'object' && !Array.isArray(value)
+        ? Object.fromEntries(Object.entries(value).map(unhex))
+        : value,
+  );
+}
+
 async function scan(text: string | Buffer, slice?: number): Promise<JsonDocument | JsonError> {
   try {
     return await JsonDocument.scan(Buffer.from(text), 100, 100, slice);
@@ -83,7 +98,7 @@ describe('the JSON scanner', () => {
       fc.asyncProperty(json, fc.constantFrom(undefined, 3), async ({ text, duplicates }, slice) => {
         const document = await scan(text, slice);
         if (duplicates) expect(String(document)).toContain('duplicate key');
-        else expectSame(document as JsonDocument, ROOT, JSON.parse(text));
+        else expectSame(document as JsonDocument, ROOT, parsed(text));
       }),
       seeded,
     ));
@@ -95,7 +110,7 @@ describe('the JSON scanner', () => {
         const at = place % (text.length + 1);
         const damaged = (text.slice(0, at) + insert + text.slice(at + cut)).toWellFormed();
         const document = await scan(damaged);
-        if (!(document instanceof JsonError)) expectSame(document, ROOT, JSON.parse(damaged));
+        if (!(document instanceof JsonError)) expectSame(document, ROOT, parsed(damaged));
         else if (!document.message.includes('duplicate key')) expect(() => JSON.parse(damaged)).toThrow();
       }),
       { ...seeded, numRuns: 6000 },
@@ -125,6 +140,13 @@ describe('the JSON scanner', () => {
     }
   });
 
+  it('reads an escaped key rightly after a text with a key that spells its start', async () => {
+    const earlier = JSON.parse(String.raw`{"a":1,"secu\\u00":1}`);
+    const text = String.raw`{"a":1,"secu\u0072ity":2}`;
+    const read = [((await scan(text)) as JsonDocument).value(ROOT), parseExact(text), earlier];
+    expect(read.map((each) => Object.keys(each)[1])).toEqual(['security', 'security', String.raw`secu\u00`]);
+  });
+
   it('refuses bytes that are not UTF-8 and nesting past the limit, and passes over a byte-order mark', async () => {
     expect(String(await scan(Buffer.from([0x22, 0xe9, 0x22])))).toContain('not UTF-8');
     expect(await scan(`${'['.repeat(101)}${']'.repeat(101)}`)).toMatchObject({ tooDeep: true });
@@ -136,10 +158,7 @@ describe('the JSON scanner', () => {
 describe('exact JSON', () => {
   it('means what JSON.parse means', () =>
     fc.assert(
-      fc.property(
-        json,
-        ({ text }) => void expect(JSON.parse(stringifyExact(parseExact(text)))).toEqual(JSON.parse(text)),
-      ),
+      fc.property(json, ({ text }) => void expect(parsed(stringifyExact(parseExact(text)))).toEqual(parsed(text))),
       seeded,
     ));
 

@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { setImmediate as otherWork } from 'node:timers/promises';
+import { parseValid } from './escaped-keys.ts';
 import { AFTER, END, hashKey, KEY_HASH, KEY_START, Scanner, SLOTS, START } from './scanner.ts';
 import { BACKSLASH, decodeString, JsonError, QUOTE } from './tokens.ts';
 
@@ -119,7 +120,7 @@ export class JsonDocument {
   }
 
   value(node: JsonNode | undefined): unknown {
-    return node === undefined ? undefined : JSON.parse(this.text(node));
+    return node === undefined ? undefined : parseValid(this.text(node));
   }
 
   /** Undefined unless the value is a string. */

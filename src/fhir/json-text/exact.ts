@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { endOfString, parseValid } from './escaped-keys.ts';
 
 /**
  * In FHIR `1.50` and `1.5` are different measurements, and `JSON.parse` forgets which it read. Such numbers cross the
@@ -30,19 +31,10 @@ export function parseExact(text: string): unknown {
       copied = match.index + token.length;
     }
   }
-  if (copied === 0) return JSON.parse(text);
-  return JSON.parse(marked + text.slice(copied), (_key, value: unknown) =>
+  if (copied === 0) return parseValid(text);
+  return parseValid(marked + text.slice(copied), (value) =>
     typeof value === 'string' && value.startsWith(MARK) ? new Decimal(value.slice(MARK.length)) : value,
   );
-}
-
-function endOfString(text: string, start: number): number {
-  for (let at = text.indexOf('"', start + 1); at >= 0; at = text.indexOf('"', at + 1)) {
-    let backslashes = 0;
-    while (text[at - 1 - backslashes] === '\\') backslashes++;
-    if (backslashes % 2 === 0) return at + 1;
-  }
-  return text.length;
 }
 
 export function stringifyExact(value: unknown): string {
