@@ -1,4 +1,4 @@
-import type { SearchParameter } from '../fhir/model.ts';
+import { fieldsRead, type SearchParameter } from '../fhir/model.ts';
 import type { Condition } from './condition.ts';
 import type { Rule } from './policy.ts';
 
@@ -21,8 +21,7 @@ const testedFields = new WeakMap<readonly Condition[], readonly string[] | undef
 /** The top-level fields that the `where` of these rules reads. Undefined means all. */
 export function fieldsTestedBy(hides: readonly Condition[]): readonly string[] | undefined {
   if (!testedFields.has(hides)) {
-    const fields = hides.flatMap(({ criteria }) => criteria.map(({ parameter }) => parameter.fields));
-    testedFields.set(hides, fields.every((each) => each !== undefined) ? [...new Set(fields.flat())] : undefined);
+    testedFields.set(hides, fieldsRead(hides.flatMap(({ criteria }) => criteria.map(({ parameter }) => parameter))));
   }
   return testedFields.get(hides);
 }

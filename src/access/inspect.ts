@@ -1,5 +1,6 @@
 import { resourcesIn } from '../fhir/elements.ts';
 import type { Resource } from '../fhir/json.ts';
+import { fieldsRead } from '../fhir/model.ts';
 import type { Access } from './access.ts';
 import type { PatientRecords } from './condition.ts';
 import type { Patients } from './ownership.ts';
@@ -46,6 +47,5 @@ export function fieldsInspected(access: Access, permit: Permit): readonly string
 function listFields(access: Access, { type, links, allows, denies }: Permit): string[] | undefined {
   if (links ? type === 'Patient' && access.usesPanels : !access.policy.shared.has(type)) return undefined;
   const tested = [...allows, ...denies].flatMap(({ criteria }) => criteria.map(({ parameter }) => parameter));
-  const fields = [...(links?.members ?? []), ...tested].map((parameter) => parameter.fields);
-  return fields.every((each) => each !== undefined) ? [...new Set(fields.flat())] : undefined;
+  return fieldsRead([...(links?.members ?? []), ...tested]);
 }

@@ -51,3 +51,9 @@ export interface FhirModel {
   /** The specification's Patient compartment: member types and the parameters that make them so. */
   compartment: ReadonlyMap<string, readonly string[]>;
 }
+
+/** The top-level fields that these parameters read between them. Undefined when one of them may read any. */
+export function fieldsRead(parameters: readonly SearchParameter[]): string[] | undefined {
+  const fields = parameters.map((parameter) => parameter.fields);
+  return fields.every((each) => each !== undefined) ? [...new Set(fields.flat())] : undefined;
+}

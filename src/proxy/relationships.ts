@@ -3,6 +3,7 @@ import type { Access } from '../access/access.ts';
 import { NO_RECORDS, type PatientRecords } from '../access/condition.ts';
 import type { Policy } from '../access/policy.ts';
 import type { Resource } from '../fhir/json.ts';
+import { fieldsRead } from '../fhir/model.ts';
 import { bundleIn, entriesOf, fetchResource, forwardSearch } from './forward.ts';
 import { Found } from './found.ts';
 import { mapInTurns } from './in-turns.ts';
@@ -59,10 +60,10 @@ export class Relationships {
   private knownFor(policy: Policy): Known {
     let known = this.known.get(policy);
     if (!known) {
-      const read = policy.rules.flatMap(({ patients }) =>
-        typeof patients === 'string' ? [] : patients.criteria.map(({ parameter }) => parameter.fields),
+      const tested = policy.rules.flatMap(({ patients }) =>
+        typeof patients === 'string' ? [] : patients.criteria.map(({ parameter }) => parameter),
       );
-      const fields = read.every((each) => each !== undefined) ? [...new Set(read.flat())] : undefined;
+      const fields = fieldsRead(tested);
       this.known.set(policy, (known = { fields, records: new LRUCache({ max: MOST_PATIENTS, ttl: 1 }) }));
     }
     return known;
