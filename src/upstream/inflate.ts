@@ -2,7 +2,7 @@ import type { Transform } from 'node:stream';
 import { createBrotliDecompress, createUnzip, gunzipSync } from 'node:zlib';
 import { UpstreamError } from './errors.ts';
 
-/** About a millisecond's work, which is less than handing it to another thread costs in latency and CPU. */
+/** Little enough not to stall other requests. Up to here, inflating in place spares the trips to another thread. */
 const MOST_INFLATED_AT_ONCE = 512 * 1024;
 
 /** The content of a small gzipped answer. Undefined for any other, and for one that fails: `inflaterFor` takes those. */
