@@ -134,6 +134,24 @@ describe.runIf(available('java'))('bulk export', () => {
     expect(clinic.gateway.auditRecords().at(-1)).toMatchObject({ operation: '$export', reason: 'upstream-fault' });
   });
 
+  it('says that a job failed, in the upstream’s words only to a grant that sees everything', async () => {
+    // HAPI accepts this kick-off, and fails the job later.
+    const path = 'Patient/$export?_type=Practitioner';
+    const restricted = await complete(await clinic.gateway.backendToken('system/*.rs'), path);
+    expect(restricted.body.issue[0].diagnostics).toMatch(/^The export failed on the FHIR server/);
+    const whole = await complete(await clinic.gateway.backendToken('system/*.rs', 'second'), path);
+    expect(whole.body.issue[0].diagnostics).toContain('[Practitioner] is not eligible');
+  });
+
+  it.each([
+    ['{"resourceType":"OperationOutcome","issue":[{"code":"transient"}]}', 503, 'Poll again'],
+    ['{"resourceType":"OperationOutcome","issue":[{"code":"exception"}]}', 502, 'The export failed'],
+    ['<html>', 502, 'cannot pass on'],
+  ])('tells a failed poll from a failed job: %s', async (body, status, words) => {
+    clinic.tap.intercept = (_seen, response) => void response.writeHead(500).end(body);
+    expect(await ask(token, statusUrl)).toMatchObject({ status, says: expect.stringContaining(words) });
+  });
+
   it('keeps a job across a restart and a new token, until it is cancelled', async () => {
     const { dir, url, port } = clinic.gateway;
     await clinic.gateway.close();

@@ -2,7 +2,7 @@ import { exportPermit } from '../../access/plan-export.ts';
 import type { ExportPlan } from '../../access/plan.ts';
 import { EXPORT_JOBS, SEALED } from '../../fhir/interaction.ts';
 import { ROOT } from '../../fhir/json-text/document.ts';
-import { isObject, valuesAt, type JsonObject } from '../../fhir/json.ts';
+import { isObject, isResource, valuesAt, type JsonObject } from '../../fhir/json.ts';
 import { withQuery } from '../../fhir/query.ts';
 import { operationOutcome, Refusal, upstreamFault } from '../../fhir/refusal.ts';
 import type { Exchange, Reply } from '../exchange.ts';
@@ -10,11 +10,13 @@ import { auditUnavailable } from '../failure.ts';
 import { forward, scan } from '../forward.ts';
 import { upstreamTarget } from '../listing/page-links.ts';
 import { fetchAllowed } from '../read.ts';
-import { upstreamRefusal } from '../upstream-errors.ts';
+import { publicOutcome, upstreamRefusal } from '../upstream-errors.ts';
 import { deleteJob, JOB_LIFETIME_MS, loadJob, noSuchJob, saveJob, type Job } from './jobs.ts';
 
 /** HAPI asks for two minutes between polls, even of a job that takes a second. */
 const LONGEST_RETRY_SECONDS = 10;
+/** `transient` and the issue types under it, less `exception`, by which servers also report a job that is dead. */
+const TRANSIENT = new Set<unknown>(['transient', 'lock-error', 'no-store', 'timeout', 'incomplete', 'throttled']);
 
 export interface ExportFile {
   type: string;
@@ -50,6 +52,7 @@ export async function exportStatus(exchange: Exchange, id: string): Promise<Repl
     return { status: 202, headers: { 'x-progress': 'in progress', 'retry-after': String(Math.max(wait, 1)) } };
   }
   if (answer.status === 404 || answer.status === 410) throw noSuchJob('not-found');
+  if (answer.status === 500) throw await exportFailure(exchange, answer.body);
   if (answer.status !== 200) throw await upstreamRefusal(gateway, answer, access.seesEverything);
 
   const manifest = (await scan(gateway, answer.body, 0)).value(ROOT);
@@ -71,6 +74,26 @@ export async function exportStatus(exchange: Exchange, id: string): Promise<Repl
   const error = files('error', ['OperationOutcome']);
   const body = JSON.stringify({ transactionTime, request: job.request, requiresAccessToken: true, output, error });
   return { status: 200, headers: { 'content-type': 'application/json' }, body };
+}
+
+/** Bulk Data reports a failed job as a 500 with an OperationOutcome, marked `transient` if only the poll failed. */
+async function exportFailure({ gateway, access }: Exchange, body: Buffer): Promise<Refusal> {
+  const outcome = (await scan(gateway, body, 0).catch(() => undefined))?.value(ROOT);
+  if (!isResource(outcome) || outcome.resourceType !== 'OperationOutcome') {
+    return upstreamFault('it answered for an export with status 500');
+  }
+  if (valuesAt(outcome, ['issue', 'code']).some((code) => TRANSIENT.has(code))) {
+    return new Refusal('unavailable', 'The FHIR server cannot report on the export just now. Poll again.');
+  }
+  // Its prose can name patients, so the log gets the codes alone.
+  const codes = valuesAt(outcome, ['issue', 'diagnostics'])
+    .join()
+    .match(/HAPI-\d{4}/g);
+  const message = 'The export failed on the FHIR server. Check that it can export each _type, and start another.';
+  return new Refusal('upstream-fault', message, {
+    detail: `its export job failed${codes ? ` (${codes.slice(0, 5).join(', ')})` : ''}`,
+    outcome: access.seesEverything ? publicOutcome(gateway, outcome) : undefined,
+  });
 }
 
 export async function cancelExport(exchange: Exchange, id: string): Promise<Reply> {
