@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { explain, type Explanation } from '../access/explain.ts';
 import { loadConfig } from '../config/load.ts';
 import { loadPolicy, throwIfAny } from '../config/policy/load-policy.ts';
-import { toQuestion } from '../config/policy/question.ts';
+import { missingPatientsNote, toQuestion } from '../config/policy/question.ts';
 import { resourceSchema, situationSchema, type Situation } from '../config/policy/schema.ts';
 import { didYouMean } from '../config/policy/site.ts';
 import { InvalidFileError, type Problem } from '../config/problem.ts';
@@ -56,6 +56,8 @@ export function explainRequest(words: string[], options: ExplainOptions): void {
 
   const explanation = explain(question);
   console.log(options.json ? JSON.stringify(explanation, null, 2) : describe(explanation));
+  const note = explanation.verdict === 'deny' ? missingPatientsNote(question) : undefined;
+  if (note !== undefined) console.error(`note:     ${note}`);
 }
 
 function situationOf(words: string[], options: ExplainOptions): Situation {

@@ -18,8 +18,9 @@ export function testPolicies(paths: string[], { fhirVersion = 'R4' }: { fhirVers
     // Loading a folder with no policy at all says so.
     return (policies.length > 0 ? policies : [path]).flatMap((policy) => runPolicyTests(policy, model));
   });
-  for (const { name, place, failure } of results) {
+  for (const { name, place, failure, note } of results) {
     console.log(failure === undefined ? `ok    ${name}` : `FAIL  ${name}\n      ${place}: ${failure}`);
+    if (note !== undefined) console.log(`      ${place}: ${note}`);
   }
   const failed = results.filter(({ failure }) => failure !== undefined).length;
   const summary = `${results.length - failed} passed, ${failed} failed, on FHIR ${fhirVersion}`;

@@ -32,6 +32,7 @@ describe('a policy test', () => {
   it.each([
     [{ scopes: ['user/Patinet.rs'] }, 'Did you mean "Patient"?'],
     [{ scopes: ['user/Patient.rs?gendr=male'] }, 'no search parameter "gendr"'],
+    [{ scopes: ['user/Patient.sr'] }, 'in the order cruds: user/Patient.rs'],
     [{ scopes: ['patient/*.rs'] }, 'no patient in context'],
     [{ scopes: ['system/*.rs'] }, 'for a backend client'],
     [{ user: undefined }, 'for a user, and there is none'],
@@ -47,7 +48,43 @@ describe('a policy test', () => {
   });
 });
 
+describe('a deny for want of a Patient record', () => {
+  const policy = (changes: object) =>
+    policyText([{ ...ALLOW_ALL, patients: 'general-practitioner=%user' }], {
+      tests: [{ ...READ, resource: undefined, expect: 'deny', ...changes }],
+    });
+  const condition = { resourceType: 'Condition', id: 'c1', subject: { reference: 'Patient/p1' } };
+  const noteOn = (changes: object) => runPolicyTests(folderOf({ 'p.yaml': policy(changes) }), loadModel('R4'))[0]!.note;
+
+  it.each([
+    { request: 'GET Condition/c1', resource: condition },
+    { request: 'POST Condition', body: condition },
+    { request: 'GET Condition?patient=p1' },
+    { request: 'GET Condition?patient=Patient/p1' },
+  ])('is pointed out for $request, until the record is given', (changes) => {
+    expect(noteOn(changes)).toContain('without Patient/p1.');
+    expect(noteOn({ ...changes, related: [READ.resource] })).toBeUndefined();
+  });
+
+  it('is pointed out by both commands, which exit as before', async () => {
+    const request = 'GET Condition?patient=p1';
+    const cwd = folderOf({ 'p.yaml': policy({ request }) });
+    const options = '--policies p.yaml --user Practitioner/dr1 --scopes user/*.rs --json'.split(' ');
+    const tested = await runCli(['policy', 'test', 'p.yaml'], { cwd });
+    const explained = await runCli(['policy', 'explain', request, ...options], { cwd });
+    expect(tested).toMatchObject({ code: 0, stdout: expect.stringContaining('without Patient/p1') });
+    expect(explained).toMatchObject({ code: 0, stderr: expect.stringContaining('without Patient/p1') });
+    expect(JSON.parse(explained.stdout).verdict).toBe('deny');
+  });
+});
+
 describe('policy test', () => {
+  it('says so when it is given a configuration', async () => {
+    const cwd = folderOf({ 'smart-gateway.yaml': 'upstream: { url: http://127.0.0.1:1/fhir }\nclients: []\n' });
+    const { code, stderr } = await runCli(['policy', 'test', '.'], { cwd });
+    expect([code, stderr]).toEqual([2, expect.stringMatching(/^.*configuration, not a policy.*\n$/)]);
+  });
+
   it("takes a folder's files as one policy, and each subfolder as another", async () => {
     const tests = policyText([], { tests: [READ] });
     const folder = folderOf({

@@ -69,6 +69,8 @@ describe('a faulty policy is refused with its file, line, key and mend', () => {
     [deny('resources: [Observation], where: status=prelimnary'), 'rules[0].where', 'Did you mean "preliminary"?'],
     [deny('resources: [Observation], where: status=final&status=amended'), 'rules[0].where', 'matches nothing'],
     [deny('resources: [Observation], where: code=https://loinc.org|1-8'), 'rules[0].where', '"http://loinc.org"'],
+    [deny('resources: [Observation], where: code=http://loinc.com|1-8'), 'rules[0].where', '"http://loinc.org"'],
+    [deny('resources: [Condition], where: code=http://snomed.org/sct|1'), 'rules[0].where', '"http://snomed.info/sct"'],
     [deny('where: code=a'), 'rules[0].where', 'Name the types under resources'],
     [deny('where: security=R'), 'rules[0].where', 'Did you mean "_security"?'],
     [deny(`where: "_tag=${CONFIDENTIALITY}|R"`), 'rules[0].where', 'Did you mean "_security"?'],
@@ -257,7 +259,7 @@ describe('what is shipped', () => {
     const policies = blocks.filter((text) => /^(version|rules|breakGlass|shared):/m.test(text));
     expect(policies.length).toBeGreaterThanOrEqual(3);
     for (const text of policies) {
-      const folder = folderOf({ 'p.yaml': /^version:/m.test(text) ? text : `version: 1\n${text}` });
+      const folder = folderOf({ 'p.yaml': text });
       expect(runPolicyTests(folder, R4).filter(({ failure }) => failure)).toEqual([]);
     }
   });

@@ -56,7 +56,9 @@ function urlsOf({ url, beforeR4 }: KnownSystem): string[] {
 
 function resembles(system: string, url: string): boolean {
   const isLastPart = url.toLowerCase().endsWith(`/${system.toLowerCase()}`);
-  return isLastPart || distance(skeleton(system), skeleton(url)) <= 2;
+  const [written, right] = [skeleton(system), skeleton(url)];
+  const lessDomain = (text: string): string => text.replace(/^([^/]+)\.[a-z]+(?=\/|$)/, '$1');
+  return isLastPart || distance(written, right) <= 2 || lessDomain(written) === lessDomain(right);
 }
 
 /** Data may truly hold an odd spelling, so one is accepted beside the right one. */

@@ -35,6 +35,10 @@ export function parsePolicyFiles(sources: readonly PolicySource[]): ParsedFile[]
       if (isMapping(yaml.tree) && Object.keys(yaml.tree).every((key) => key === 'version' || key === '$schema')) {
         throw new InvalidFileError([yaml.problem([], 'is empty', 'Delete it, or write "version: 1" and "rules: []"')]);
       }
+      if (isMapping(yaml.tree) && 'upstream' in yaml.tree) {
+        const mend = 'Keep policies in a folder of their own, and name that';
+        throw new InvalidFileError([yaml.problem([], "is a gateway's configuration, not a policy", mend)]);
+      }
       return { yaml, content: yaml.parse(policyFileSchema) };
     } catch (error) {
       if (!(error instanceof InvalidFileError)) throw error;

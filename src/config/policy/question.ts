@@ -1,10 +1,13 @@
 // What a policy test and `policy explain` have in common: a described request, made into a question for `explain`.
+import { appliesTo } from '../../access/condition.ts';
 import type { Question } from '../../access/explain.ts';
 import type { Grant } from '../../access/grant.ts';
+import { patientsMentioned } from '../../access/ownership.ts';
 import type { Policy } from '../../access/policy.ts';
 import { parseScope } from '../../access/scopes.ts';
 import { parseInteraction, parseTarget } from '../../fhir/interaction.ts';
 import { CriteriaError, parseCriteria } from '../../fhir/criteria.ts';
+import { isResource } from '../../fhir/json.ts';
 import type { FhirModel } from '../../fhir/model.ts';
 import { Refusal } from '../../fhir/refusal.ts';
 import type { Situation } from './schema.ts';
@@ -35,6 +38,28 @@ export function toQuestion(policy: Policy, situation: Situation, report: Report)
   if (url === '') report('request', 'must be a method and a URL, such as GET Observation/o1');
   else checkRequest(question, report);
   return question;
+}
+
+/** Offline there is no server to ask for a Patient, so a forgotten one gives a deny that the server might not. */
+export function missingPatientsNote({
+  policy,
+  grant,
+  url,
+  resource,
+  body,
+  related = [],
+}: Question): string | undefined {
+  if (!policy.rules.some(({ who, patients }) => typeof patients !== 'string' && appliesTo(who, grant)))
+    return undefined;
+  const described = [resource, body].filter(isResource);
+  const named = [
+    ...described.flatMap((each) => (each.resourceType === 'Patient' ? [] : patientsMentioned(each, []).members)),
+    ...[...url.matchAll(/(?:\bPatient\/|[?&]patient=(?!Patient\/))([\w.-]+)/g)].map(([, id]) => id),
+  ];
+  const given = [...related, ...described].filter(({ resourceType }) => resourceType === 'Patient').map(({ id }) => id);
+  const missing = [...new Set(named)].filter((id) => !given.includes(id)).map((id) => `Patient/${id}`);
+  if (missing.length === 0) return undefined;
+  return `A rule's patients search cannot be decided without ${missing.join(' and ')}. Give each record as related.`;
 }
 
 function toGrant({ user, client = 'app', scopes, patient: named, breakGlass }: Situation, report: Report): Grant {
@@ -69,6 +94,9 @@ function checkScope(model: FhirModel, text: string, { user, patient }: Grant, re
 function mendScope(model: FhirModel, text: string): string {
   const [, type = '', query = ''] = /^\w+\/(\w+)\.[^?]*\??(.*)$/.exec(text) ?? [];
   const form = 'Write it as user/Observation.rs';
+  const [, stem, letters = ''] = /^([^.?]+)\.([cruds]+)(?:\?|$)/.exec(text) ?? [];
+  const ordered = [...'cruds'].filter((letter) => letters.includes(letter)).join('');
+  if (ordered !== letters) return `The letters go in the order cruds: ${stem}.${ordered}`;
   try {
     if (query !== '') parseCriteria(model, type, query, { variables: false });
   } catch (error) {

@@ -4,7 +4,7 @@ import type { FhirModel } from '../../fhir/model.ts';
 import type { Problem } from '../problem.ts';
 import { resolveFields } from './fields.ts';
 import { compilePolicy, parsePolicyFiles, throwIfAny } from './load-policy.ts';
-import { toQuestion } from './question.ts';
+import { missingPatientsNote, toQuestion } from './question.ts';
 import type { WrittenTest } from './schema.ts';
 import { didYouMean, Site } from './site.ts';
 import { readPolicySources } from './sources.ts';
@@ -15,6 +15,8 @@ export interface TestResult {
   place: string;
   /** Undefined when it passed. */
   failure: string | undefined;
+  /** Why a deny may prove less than it seems to. */
+  note: string | undefined;
 }
 
 /** Runs the tests of one policy: a file, or the files of a folder. Throws an `InvalidFileError` for a faulty one. */
@@ -29,11 +31,15 @@ export function runPolicyTests(path: string, model: FhirModel): TestResult[] {
       return { test, site, question: toQuestion(policy, test, (key, ...words) => site.at(key).report(...words)) };
     });
   throwIfAny(problems);
-  return cases.map(({ test, site, question }) => ({
-    name: test.name,
-    place: site.place,
-    failure: compare(model, test, explain(question)),
-  }));
+  return cases.map(({ test, site, question }) => {
+    const explanation = explain(question);
+    return {
+      name: test.name,
+      place: site.place,
+      failure: compare(model, test, explanation),
+      note: explanation.verdict === 'deny' ? missingPatientsNote(question) : undefined,
+    };
+  });
 }
 
 function checkExpectations({ rules }: Policy, { rule, hidden, resource, expect }: WrittenTest, site: Site): void {

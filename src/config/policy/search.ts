@@ -22,7 +22,7 @@ export function compileSearch(model: FhirModel, type: string, query: string, sit
   const impossible = criteria.find((first) => criteria.some((second) => exclude(model, type, first, second)));
   if (impossible) {
     const { name } = impossible.parameter;
-    site.report(`matches nothing: "&" means and, and a ${type} has one ${name}`, `For either, write ${name}=a,b`);
+    site.report(`matches nothing: "&" means and, and each ${type} has one ${name}`, `For either, write ${name}=a,b`);
   }
   return criteria;
 }
