@@ -9,6 +9,14 @@ const ACCOUNTS: Record<string, object> = {
   grey: { name: 'Meredith Grey', staff_id: 'grey', realm_access: { roles: ['doctor'] } },
   parent: { staff_id: 'RelatedPerson/rosa', 'https://claims.example/children': ['Patient/ben', 'cleo'] },
   foreign: { staff_id: 'https://elsewhere.example/Practitioner/grey' },
+  nested: { staff_id: { reference: 'Practitioner/grey' } },
+  twice: { staff_id: ['grey', 'hunt'] },
+  rounded: { staff_id: 2 ** 53 },
+  keyed: { staff_id: 'grey', realm_access: { roles: { student: true } } },
+  packed: { staff_id: 'grey', realm_access: '{"roles":["student"]}' },
+  wrapped: { staff_id: 'grey', 'https://claims.example/children': [{ id: 'ben' }] },
+  sparse: { name: { given: 'Meredith' }, staff_id: ['grey', 'grey'], realm_access: { roles: null } },
+  unmapped: { name: 'Not Mapped' },
 };
 
 /** A real OpenID provider on another site, with its own sessions. Any known account logs in by name alone. */

@@ -25,6 +25,18 @@ export async function callbackEndpoint(
   try {
     const claims = await fetchClaims(context, provider, pending, query);
     identity = identityFromClaims(provider, claims, [context.fhirBase, ...context.dialect.bases]);
+    // Policy may go by roles alone. More often the mapping is wrong, and the user just finds the picker empty.
+    if (identity.user.fhirUser === undefined) {
+      context.log.info(
+        {
+          requestId: request.id,
+          provider: provider.id,
+          wanted: provider.claims.fhirUser,
+          received: Object.keys(claims),
+        },
+        'A login has no fhirUser claim, so no rule with a userType applies to it',
+      );
+    }
   } catch (error) {
     logProviderFailure(context, visit, provider, error);
     await auditFailedLogin(context, visit, 'provider-login-failed');

@@ -1,29 +1,49 @@
 import type { ProviderSettings } from '../../config/auth-schema.ts';
-import { type JsonObject, valuesAt } from '../../fhir/json.ts';
+import { isObject, type JsonObject, valuesAt } from '../../fhir/json.ts';
 import { isId, parseReference } from '../../fhir/reference.ts';
 import { type Identity, sourceOf } from '../identity.ts';
 import { toFhirUser } from './fhir-user.ts';
 
 /** A claim's name can be a URL, with dots of its own, so the whole name is tried before it is read as a path. */
+const pathOf = (claims: JsonObject, name: string): string[] => (Object.hasOwn(claims, name) ? [name] : name.split('.'));
+
+/** Providers write an absent claim as null or as empty text. */
+const presentAt = (claims: JsonObject, path: readonly string[]): unknown[] =>
+  valuesAt(claims, path).filter((value) => value !== null && value !== '');
+
+/** Roles that were skipped for their shape would also skip the deny rules that name them. */
 function values(claims: JsonObject, name: string): string[] {
-  return valuesAt(claims, Object.hasOwn(claims, name) ? [name] : name.split('.')).flatMap((value) =>
-    (typeof value === 'string' && value !== '') || typeof value === 'number' ? String(value) : [],
-  );
+  const path = pathOf(claims, name);
+  for (let depth = 1; depth < path.length; depth++) {
+    const parent = path.slice(0, depth);
+    if (!presentAt(claims, parent).every(isObject))
+      throw new Error(`the claim ${name} cannot be read, because ${parent.join('.')} is not an object`);
+  }
+  return presentAt(claims, path).map((value) => {
+    // A larger number was rounded when it was parsed, and may now be someone else's id.
+    if (typeof value === 'string' || Number.isSafeInteger(value)) return String(value);
+    throw new Error(`the claim ${name} must hold text, or whole numbers below 2^53`);
+  });
+}
+
+function onlyValue(claims: JsonObject, name: string): string | undefined {
+  const [value, another] = new Set(values(claims, name));
+  if (another !== undefined) throw new Error(`the claim ${name} holds several values, and must hold one`);
+  return value;
 }
 
 /** Throws when a claim is there but cannot be used: a user is never let in as less, or other, than the provider meant. */
 export function identityFromClaims(provider: ProviderSettings, claims: JsonObject, bases: readonly string[]): Identity {
   const names = provider.claims;
-  const [id] = values(claims, names.id);
+  const id = onlyValue(claims, names.id);
   if (id === undefined) throw new Error(`the claim ${names.id} is missing`);
 
-  const [reference] = values(claims, names.fhirUser);
+  const reference = onlyValue(claims, names.fhirUser);
   const typed = reference !== undefined && isId(reference) ? `${provider.fhirUserType}/${reference}` : reference;
   const fhirUser = typed === undefined ? undefined : toFhirUser(typed, bases);
   if (reference !== undefined && fhirUser === undefined) {
-    throw new Error(
-      `the claim ${names.fhirUser} is not a reference to a person on this server; for bare ids, set fhirUserType`,
-    );
+    const hint = isId(reference) ? '; for bare ids, set fhirUserType' : '';
+    throw new Error(`the claim ${names.fhirUser} is not a reference to a person on this server${hint}`);
   }
 
   const patients = values(claims, names.patients)
@@ -35,5 +55,7 @@ export function identityFromClaims(provider: ProviderSettings, claims: JsonObjec
       return key.id;
     });
   const user = { id, fhirUser, roles: values(claims, names.roles), patients };
-  return { ...sourceOf('provider', provider), user, name: values(claims, names.name)[0] };
+  // The name is only shown, so an odd one stops nobody.
+  const name = presentAt(claims, pathOf(claims, names.name)).find((value) => typeof value === 'string');
+  return { ...sourceOf('provider', provider), user, name };
 }

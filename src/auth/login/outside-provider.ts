@@ -5,6 +5,7 @@ import type { Visit } from '../authorize/interaction.ts';
 import { PATHS } from '../paths.ts';
 import { digest, newSecret } from '../secrets.ts';
 import type { AuthContext } from '../services.ts';
+import { describeProviderFailure } from './provider-failure.ts';
 
 const TIMEOUT_SECONDS = 10;
 const REDISCOVER_AFTER_MS = 3600_000;
@@ -49,16 +50,15 @@ async function discover(provider: ProviderSettings): Promise<openid.Configuratio
   return configuration;
 }
 
-/** Only the message and codes: the library's errors carry the provider's answers, tokens included. */
 export function logProviderFailure(
   { log }: AuthContext,
   { request }: Visit,
   provider: ProviderSettings,
   thrown: unknown,
 ): void {
-  const { message, code, error } = thrown as { message?: string; code?: string; error?: string };
+  const { code, error } = thrown as { code?: string; error?: string };
   log.warn(
-    { requestId: request.id, provider: provider.id, cause: message, code, error },
+    { requestId: request.id, provider: provider.id, cause: describeProviderFailure(thrown), code, error },
     'Login at an outside provider failed',
   );
 }
