@@ -77,6 +77,24 @@ describe('POST /launches', () => {
     });
   });
 
+  it.each([
+    [{ user: undefined }, 'user: is required.'],
+    [{ user: 'grey' }, 'user: must be an object.'],
+    [{ user: { id: 'u', roles: 'nurse' } }, 'user.roles: must be a list.'],
+    [{ needPatientBanner: 'false' }, 'needPatientBanner: must be true or false.'],
+    [{ intent: '' }, 'intent: must not be empty.'],
+    [{ tenant: 'x'.repeat(1025) }, 'tenant: must have at most 1024 characters.'],
+    [{ user: { id: 'u' } }, 'the launch has no user.fhirUser.'],
+    [{ user: { id: 'u', fhirUser: 'RelatedPerson/rosa' } }, 'the launch has no user.patients.'],
+  ])('says what to mend in body %#', async (changes, words) => {
+    expect((await postAsEhr(clinic, '/launches', { ...LAUNCH, ...changes })).body.error_description).toContain(words);
+  });
+
+  it.each(['/launches', '/logouts'])('says that %s takes a POST', async (path) => {
+    const answer = await read(fetch(clinic.directUrl + path));
+    expect([answer.status, answer.headers.get('allow')]).toEqual([405, 'POST']);
+  });
+
   it('says so when the body is not JSON, or is too large', async () => {
     for (const text of ['{"client":', 'null', '[]', ''])
       expect(await postAsEhr(clinic, '/launches', text)).toMatchObject(refusal(400, 'invalid_request'));
@@ -193,6 +211,20 @@ describe('a launch handle', () => {
 });
 
 describe('the token endpoint', () => {
+  it('says what is missing when no client is named, and which grants a client has', async () => {
+    const { form } = await authorize(clinic);
+    for (const [path, fields] of [
+      ['/token', { ...form, client_id: undefined }],
+      ['/revoke', { token: 'any' }],
+    ] as const) {
+      const answer = await post(clinic, path, fields);
+      expect(answer).toMatchObject(refusal(401, 'invalid_client'));
+      expect(answer.body.error_description).toContain('sends client_id');
+    }
+    const { body } = await post(clinic, '/token', { grant_type: 'client_credentials', client_id: 'app' });
+    expect(body).toEqual({ error: 'unauthorized_client', error_description: expect.stringContaining('type backend') });
+  });
+
   it('gives an hour of access, uncached, for a code', async () => {
     const { status, headers, body } = await post(clinic, '/token', (await authorize(clinic)).form);
     expect(status).toBe(200);

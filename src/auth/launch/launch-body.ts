@@ -98,6 +98,22 @@ export function fieldError(field: string, problem: string, code = 'invalid_reque
   return new OAuthError(code, `${field}: ${problem}.`, { field, status });
 }
 
+const KINDS: Record<string, string> = {
+  string: 'text',
+  array: 'a list',
+  object: 'an object',
+  boolean: 'true or false',
+};
+
+/** For the faults that the schemas have no words of their own for. */
+const wording: z.core.$ZodErrorMap = (issue) => {
+  if (issue.code === 'invalid_type')
+    return issue.input === undefined ? 'is required' : `must be ${KINDS[issue.expected] ?? issue.expected}`;
+  if (issue.code === 'too_small' && issue.origin === 'string') return 'must not be empty';
+  if (issue.code === 'too_big' && issue.origin === 'string') return `must have at most ${issue.maximum} characters`;
+  return undefined;
+};
+
 export async function readJson<T>(request: FastifyRequest, schema: z.ZodType<T>, { jsonDepth }: Limits): Promise<T> {
   if (!/[/+]json$/.test(mediaTypeOf(request) ?? '')) {
     throw new OAuthError('invalid_request', 'The body must be application/json.', { status: 415 });
@@ -113,7 +129,7 @@ export async function readJson<T>(request: FastifyRequest, schema: z.ZodType<T>,
     const problem = tooDeep ? `nested deeper than ${jsonDepth} levels (limits.jsonDepth)` : 'not valid JSON';
     throw new OAuthError('invalid_request', `The body is ${problem}.`);
   }
-  const result = schema.safeParse(body);
+  const result = schema.safeParse(body, { error: wording });
   if (result.success) return result.data;
   const { issues } = result.error;
   // A misspelt key also shows as a missing one, and is the better clue.

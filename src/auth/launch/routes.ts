@@ -28,6 +28,14 @@ async function authenticateEhr(
   throw new OAuthError('invalid_client', 'Send the id and secret of an entry in ehrs by HTTP Basic.');
 }
 
+/** The optional field whose absence is the usual reason why policy finds no patient for a user. */
+function omission({ fhirUser, patients }: LaunchBody['user']): string {
+  if (fhirUser === undefined) return ', and the launch has no user.fhirUser';
+  return /^(RelatedPerson|Person)\//.test(fhirUser) && patients.length === 0
+    ? ', and the launch has no user.patients'
+    : '';
+}
+
 async function createLaunch(
   context: AuthContext,
   request: FastifyRequest,
@@ -66,7 +74,12 @@ async function createLaunch(
   }
   if (patient !== undefined && !(await directory.reaches(who, patient, { breakGlass: emergency !== undefined }))) {
     await record('deny', 'patient-out-of-reach');
-    throw fieldError('patient', 'policy does not let this user reach this patient', 'access_denied', 403);
+    throw fieldError(
+      'patient',
+      `policy does not let this user reach this patient${omission(user)}`,
+      'access_denied',
+      403,
+    );
   }
 
   const expiresIn = registry.settings.lifetimes.launch;
@@ -95,4 +108,11 @@ export function ehrRoutes(app: FastifyInstance, context: AuthContext): void {
     const { user: id } = await readJson(request, logoutSchema, context.limits);
     return { revoked: await logOut(context, { ...sourceOf('ehr', ehr), user: { id } }, causeOf(request)) };
   });
+
+  for (const path of [PATHS.launches, PATHS.logouts]) {
+    app.get(path, (_request, reply) => {
+      reply.header('allow', 'POST');
+      throw new OAuthError('invalid_request', 'This endpoint takes JSON by POST.', { status: 405 });
+    });
+  }
 }

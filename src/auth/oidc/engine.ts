@@ -65,11 +65,25 @@ interface Running {
 
 const ERROR_EVENTS = ['server_error', 'authorization.error', 'grant.error', 'introspection.error', 'jwks.error'];
 
+/** The refusals that a new app meets first, where oidc-provider does not say what to send or set. */
+const REWORDED = new Map([
+  [
+    'no client authentication mechanism provided',
+    'The request names no client. A public client sends client_id, and any other its secret or a client_assertion.',
+  ],
+  [
+    'requested grant type is not allowed for this client',
+    'A client of type backend uses client_credentials, and any other authorization_code and refresh_token.',
+  ],
+]);
+
 /** Words oidc-provider's refusal the way SMART wants it. Any other failure is thrown on. */
 function toRefusal(thrown: unknown, { path, form }: Call, hasClient: boolean): OAuthError {
   if (thrown instanceof OAuthError) return thrown;
   if (!(thrown instanceof errors.OIDCProviderError) || !thrown.expose) throw thrown;
-  const { error: code, error_description: general = code, error_detail: detail = general } = thrown;
+  const { error: code, error_description: said = code } = thrown;
+  const general = REWORDED.get(said) ?? said;
+  const detail = thrown.error_detail ?? general;
   if (path === PATHS.authorize) return new OAuthError(code, general);
   if (code === 'invalid_grant' || general.startsWith('code_verifier')) return new OAuthError('invalid_grant', detail);
   if (code === 'invalid_client' && !form.has('client_assertion')) return new OAuthError(code, general);
