@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import type { AuditServerSettings } from '../config/audit-schema.ts';
-import { createUpstream } from '../upstream/client.ts';
 import type { Upstream } from '../upstream/upstream.ts';
+import { createAuditServer } from './audit-server.ts';
 import { perPatient, toAuditEvent, type BalpOptions } from './balp.ts';
 import type { AuditQueue } from './queue.ts';
 import type { AuditRecord } from './record.ts';
@@ -32,7 +32,7 @@ export class Courier {
 
   constructor(queue: AuditQueue, settings: AuditServerSettings, fhirBase: string, log: Logger) {
     this.#queue = queue;
-    this.#server = createUpstream({ ...settings, connections: AT_ONCE }, LIMITS);
+    this.#server = createAuditServer(settings, AT_ONCE, LIMITS);
     this.#options = { fhirBase, references: settings.references };
     this.#log = log;
     this.#running = this.#run();

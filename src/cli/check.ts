@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import type { Policy } from '../access/policy.ts';
+import { createAuditServer } from '../audit/audit-server.ts';
 import type { AuditServerSettings } from '../config/audit-schema.ts';
 import { CONFIG_VARIABLE } from '../config/environment.ts';
 import { loadConfig } from '../config/load.ts';
@@ -29,7 +30,7 @@ export function registerCheck(program: Command): void {
   program
     .command('check')
     .description('Validate the configuration and the policies, probe the FHIR server, and say what to mend.')
-    .option('--config <file>', `the configuration file (default: $${CONFIG_VARIABLE}, or variables alone)`)
+    .option('-c, --config <file>', `the configuration file (default: $${CONFIG_VARIABLE}, or variables alone)`)
     .action(({ config }: { config?: string }) => check(config ?? (process.env[CONFIG_VARIABLE] || undefined)));
 }
 
@@ -110,7 +111,7 @@ async function* probe(upstream: Upstream, config: Config): AsyncIterable<Section
 }
 
 async function reviewAuditServer(settings: AuditServerSettings, config: Config): Promise<Finding> {
-  const server = createUpstream({ ...settings, connections: 1 }, impatient(config));
+  const server = createAuditServer(settings, 1, impatient(config));
   try {
     const version = declaredVersion(await fetchStatement(server, false));
     if (version === 'R4' || version === 'R4B') return ok(`It is reachable, and speaks FHIR ${version}.`);

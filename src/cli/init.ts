@@ -26,7 +26,7 @@ export function registerInit(program: Command): void {
     .command('init')
     .description('Write a configuration with fresh secrets, a policy folder and an example app. Never overwrites.')
     .requiredOption('--upstream <url>', 'the base URL of the FHIR server')
-    .option('--config <file>', 'the file to write; the rest goes beside it', 'smart-gateway.yaml')
+    .option('-c, --config <file>', 'the file to write; the rest goes beside it', 'smart-gateway.yaml')
     .option('--port <port>', 'the port to listen on (default: 8080, or 8081 when the FHIR server has that)')
     .option('--public-url <url>', 'where apps reach the gateway (default: its own loopback address)')
     .action(init);

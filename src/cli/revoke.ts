@@ -9,7 +9,7 @@ import type { AuthSettings } from '../config/auth-schema.ts';
 import { loadConfig } from '../config/load.ts';
 import { publicUrlOf } from '../config/server-schema.ts';
 import { createLog } from '../server/log.ts';
-import { openExistingStore } from '../store/open-store.ts';
+import { openGatewayStore } from './gateway-store.ts';
 
 interface Options {
   config?: string;
@@ -38,6 +38,15 @@ function realmsIn({ ehrs, login }: AuthSettings): Set<string> {
   return new Set([LOCAL, ...sources.map(({ realm }) => realm)]);
 }
 
+/** No error, as a name that was removed from the configuration may still have grants. */
+function unknownNames({ client, realm }: Options, settings: AuthSettings): string[] {
+  const realms = realmsIn(settings);
+  return [
+    client !== undefined && !settings.clients.some(({ id }) => id === client) && `no client ${client} is registered`,
+    realm !== undefined && !realms.has(realm) && `there is no realm ${realm}, only ${[...realms].sort().join(', ')}`,
+  ].filter((text) => text !== false);
+}
+
 const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? '' : 's'}`;
 
 async function revoke(options: Options, command: Command): Promise<void> {
@@ -46,7 +55,7 @@ async function revoke(options: Options, command: Command): Promise<void> {
 
   const config = loadConfig({ file: options.config });
   const log = createLog({ ...config.log, level: 'warn' });
-  const store = await openExistingStore(config, log);
+  const store = await openGatewayStore(config, log);
   const audit = openAudit(config.audit, { dataDir: config.dataDir, publicUrl: publicUrlOf(config), log });
   try {
     const authorizations = new Authorizations(store, audit, () => config.lifetimes);
@@ -69,6 +78,8 @@ async function revoke(options: Options, command: Command): Promise<void> {
     process.stdout.write(
       `Revoked ${count(grants.length, 'grant')} and ${count(consents.length, 'remembered consent')}.\n`,
     );
+    if (grants.length + consents.length === 0)
+      for (const text of unknownNames(options, config)) process.stderr.write(`warning: ${text}\n`);
   } finally {
     await audit.close();
     await store.close();
@@ -81,7 +92,7 @@ export function registerRevoke(program: Command): void {
     .description(
       "End a user's or a client's tokens and remembered consents. Running gateways follow within five seconds.",
     )
-    .option('-c, --config <file>', 'the configuration file')
+    .option('-c, --config <file>', 'the configuration (default: $SMART_GATEWAY_CONFIG)')
     .option('--user <id>', 'the user id, as the EHR, the login provider or users gives it')
     .option('--realm <realm>', 'whose user id it is: local, ehr:<id>, provider:<id> or a configured realm')
     .option('--client <id>', 'the client id')
