@@ -1,8 +1,8 @@
-import { nearest, type KeyPath, type Place } from './problem.ts';
+import { formatKey, InvalidFileError, nearest, type KeyPath, type Place } from './problem.ts';
 import { Shape } from './reading/shape.ts';
 import { readSecretFile } from './reading/text-file.ts';
 import type { Variables } from './reading/variables.ts';
-import { Written } from './reading/written.ts';
+import { isMapping, Written } from './reading/written.ts';
 import { configSchema } from './schema.ts';
 import { YamlFile } from './yaml-file.ts';
 
@@ -56,6 +56,16 @@ function layerOf(path: string[], text: string, source: string, variables: Variab
     return { path, tree: new Written(text, text, true), locate: () => ({ file: source }) };
   }
   const parsed = new YamlFile(text, source, { variables, under: path });
+  const key = path.at(-1)!;
+  // A section cut out of a configuration file brings its key along, and would be told that its list is no list.
+  if (isMapping(parsed.tree) && key in parsed.tree && shape.at([key]).alternatives.length === 0) {
+    const problem = {
+      key: formatKey(path),
+      message: 'repeats its own key',
+      mend: `Remove "${key}:", and keep what is under it`,
+    };
+    throw new InvalidFileError([{ ...parsed.locate([...path, key]), ...problem }]);
+  }
   return { path, tree: parsed.tree, locate: (keyPath) => parsed.locate(keyPath) };
 }
 

@@ -123,3 +123,17 @@ describe('a relative path', () => {
     expect(load(UPSTREAM, { SMART_GATEWAY_DATA_DIR: 'state' }).config.dataDir).toBe(resolve('state'));
   });
 });
+
+describe('a variable that holds a section', () => {
+  it.each([
+    ['CLIENTS', 'clients', 'clients:\n  - { id: a }'],
+    ['UPSTREAM_BASIC', 'basic', 'basic: { username: a, password: b }'],
+  ])('is told to leave out its own key: %s', (name, key, text) => {
+    expect(refusal(() => load(UPSTREAM, { [`SMART_GATEWAY_${name}`]: text }))).toContain(`Remove "${key}:"`);
+  });
+
+  it('may use that name where any name is allowed', () => {
+    const { config } = load(UPSTREAM, { SMART_GATEWAY_UPSTREAM_HEADERS: '{ headers: a }' });
+    expect(config.upstream.headers).toEqual({ headers: 'a' });
+  });
+});
