@@ -86,5 +86,11 @@ describe.runIf(available('java'))('the five-minute path', () => {
     expect(stderr).toContain('With the token: 200. With none: 401.');
     expect(JSON.parse((await firstRead()).stdout).entry).toHaveLength(1);
     await expect(firstRead('nobody-has-this-id')).rejects.toMatchObject({ code: 1 });
+
+    // An unregistered redirect URI is refused by a page, not by JSON.
+    const script = readFileSync(join(cwd, 'first-read.sh'), 'utf8').replace(':3000/', ':3000/elsewhere');
+    await expect(promisify(execFile)('sh', ['-c', script])).rejects.toMatchObject({
+      stderr: expect.stringMatching(/That failed: [^<{\n]*redirect[^<{\n]*\n$/),
+    });
   });
 });
