@@ -3,7 +3,8 @@ import type { Dialect } from '../fhir/dialect.ts';
 import type { Resource } from '../fhir/json.ts';
 import type { FhirModel } from '../fhir/model.ts';
 import { Refusal, type Reason } from '../fhir/refusal.ts';
-import { bindRule, filterOf, limitsPatients, type Condition } from './condition.ts';
+import { bindRule } from './bind-rule.ts';
+import { filterOf, limitsPatients, type Condition } from './condition.ts';
 import type { Grant } from './grant.ts';
 import { ruleHiding } from './hidden-fields.ts';
 import {
@@ -14,14 +15,15 @@ import {
   type PatientLinks,
   type Patients,
 } from './ownership.ts';
-import { permitOf, refusedPermit, type Permit } from './permit.ts';
+import { permitOf, refusedPermit, type Permit, type PermitBasis } from './permit.ts';
 import { isReading, type Action, type Policy, type Rule } from './policy.ts';
 import { rulesFor } from './rule-index.ts';
-import { parseScope, type ResourceScope } from './scopes.ts';
+import { parseScopes, type ResourceScope } from './scopes.ts';
 
 /** The server acts on these with its own full rights, so only a rule that names the type allows writing them. */
 const SERVER_CONTROLS = new Set(['Subscription', 'SubscriptionTopic', 'SearchParameter']);
 const LETTERS = { create: 'c', read: 'r', update: 'u', delete: 'd', search: 's' };
+const NO_HIDES: readonly Condition[] = [];
 
 type Reach = Pick<ResourceScope, 'level' | 'criteria'>;
 
@@ -34,7 +36,7 @@ export class Access {
   private readonly scopes: readonly ResourceScope[];
   private readonly rules: readonly Rule[];
   private readonly permits = new Map<string, Partial<Record<Action, Permit>>>();
-  private readonly hidesByType = new Map<string, readonly Condition[]>();
+  private hidesByType: Map<string, readonly Condition[]> | undefined;
   private knownToSeeEverything: boolean | undefined;
 
   constructor(
@@ -43,12 +45,7 @@ export class Access {
     readonly dialect: Dialect,
   ) {
     this.model = policy.model;
-    this.scopes = grant.scopes
-      .flatMap((text) => parseScope(text, this.model) ?? [])
-      .filter(({ level }) => {
-        if (level === 'patient') return grant.patient !== undefined;
-        return level === (grant.user === undefined ? 'system' : 'user');
-      });
+    this.scopes = parseScopes(grant.scopes, this.model);
     this.rules = rulesFor(policy, grant);
     this.usesPanels = this.rules.some(({ patients }) => typeof patients !== 'string');
     this.hidesAnything = this.rules.some(({ effect }) => effect === 'hide');
@@ -73,7 +70,7 @@ export class Access {
       panel: undefined,
     }));
     if (allows.length === 0) return this.permit(type, 'read');
-    return permitOf({ type, action: 'read', links: this.links(type) }, allows, this.conditions('deny', type, 'read'));
+    return permitOf(this.basis(type, 'read'), allows, this.conditions('deny', type, 'read'));
   }
 
   /** SMART's `u` covers an update that creates, but policy must allow the creating. */
@@ -82,6 +79,8 @@ export class Access {
   }
 
   hides(type: string): readonly Condition[] {
+    if (!this.hidesAnything) return NO_HIDES;
+    this.hidesByType ??= new Map();
     let hides = this.hidesByType.get(type);
     if (!hides) {
       hides = this.conditions('hide', type).filter(({ rule }) => rule.fieldsFor(type).length > 0);
@@ -125,7 +124,10 @@ export class Access {
   }
 
   private scopesFor(type: string, action: Action): Reach[] {
-    return this.scopes.filter((scope) => (scope.type === '*' || scope.type === type) && scope.actions.has(action));
+    const { patient, user } = this.grant;
+    return this.scopes
+      .filter(({ level }) => (level === 'patient' ? patient !== undefined : level === (user ? 'user' : 'system')))
+      .filter((scope) => (scope.type === '*' || scope.type === type) && scope.actions.has(action));
   }
 
   private conditions(effect: Rule['effect'], type: string, action?: Action): Condition[] {
@@ -136,8 +138,15 @@ export class Access {
       .flatMap((rule) => bindRule(rule, type, this.grant, this.dialect.bases) ?? []);
   }
 
+  private basis(type: string, action: Action): PermitBasis {
+    const links = this.links(type);
+    // A panel can test any field of a Patient, and a type with no links can mention a patient anywhere.
+    const judgedWhole = links ? type === 'Patient' && this.usesPanels : !this.policy.shared.has(type);
+    return { type, action, links, judgedWhole };
+  }
+
   private compile(type: string, action: Action, scopes: readonly Reach[]): Permit {
-    const basis = { type, action, links: this.links(type) };
+    const basis = this.basis(type, action);
     const denies = this.conditions('deny', type, action);
     const refused = (reason: Reason, message: string): Permit =>
       refusedPermit(basis, new Refusal(reason, message), denies);

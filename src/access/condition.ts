@@ -1,6 +1,6 @@
-import { bindCriteria, compileMatcher, type Criterion } from '../fhir/criteria.ts';
+import { compileMatcher, type Criterion } from '../fhir/criteria.ts';
 import type { JsonObject, Resource } from '../fhir/json.ts';
-import type { Grant, Principal } from './grant.ts';
+import type { Principal } from './grant.ts';
 import type { Patients } from './ownership.ts';
 import type { Rule, Who } from './policy.ts';
 
@@ -40,32 +40,10 @@ export function ownPatients({ user }: Principal): string[] {
   return [...new Set([...(type === 'Patient' && id !== undefined ? [id] : []), ...(user?.patients ?? [])])];
 }
 
+const always = (): boolean => true;
+
 export function filterOf(criteria: readonly Criterion[], bases: readonly string[]): Filter {
-  return { criteria, matches: criteria.length === 0 ? () => true : compileMatcher(criteria, bases) };
-}
-
-/**
- * A variable with no value (`%user` for a backend client) cannot be tested, so it fails closed:
- * an allow is dropped, and a deny or hide applies without that test.
- */
-export function bindRule(rule: Rule, type: string, grant: Grant, bases: readonly string[]): Condition | undefined {
-  const variables = { user: grant.user?.fhirUser, patient: grant.patient };
-  const bind = (criteria: readonly Criterion[]): Criterion[] | undefined =>
-    rule.effect === 'allow'
-      ? bindCriteria(criteria, variables)
-      : criteria.flatMap((criterion) => bindCriteria([criterion], variables) ?? []);
-
-  const { patients } = rule;
-  const where = bind(rule.criteriaFor(type));
-  const panel = typeof patients === 'string' ? [] : bind(patients.criteria);
-  if (where === undefined || panel === undefined) return undefined;
-  return {
-    rule,
-    ...filterOf(where, bases),
-    ids: patients === 'own' ? new Set(ownPatients(grant)) : undefined,
-    panel: typeof patients === 'string' ? undefined : { query: patients.query, ...filterOf(panel, bases) },
-    exempt: rule.liftedByBreakGlass ? grant.breakGlass?.patient : undefined,
-  };
+  return { criteria, matches: criteria.length === 0 ? always : compileMatcher(criteria, bases) };
 }
 
 export function limitsPatients({ ids, panel }: Condition): boolean {

@@ -1,6 +1,5 @@
 import { resourcesIn } from '../fhir/elements.ts';
 import type { Resource } from '../fhir/json.ts';
-import { fieldsRead } from '../fhir/model.ts';
 import type { Access } from './access.ts';
 import type { PatientRecords } from './condition.ts';
 import type { Patients } from './ownership.ts';
@@ -34,18 +33,4 @@ function denialInside(access: Access, permit: Permit, wrapper: Resource, records
 export function recordsWith(access: Access, records: PatientRecords, resource: Resource): PatientRecords {
   if (!access.usesPanels || resource.resourceType !== 'Patient' || resource.id === undefined) return records;
   return new Map([[resource.id, resource]]);
-}
-
-const fieldsByPermit = new WeakMap<Permit, readonly string[] | undefined>();
-
-/** The top-level fields that a verdict can depend on, so that no other need be parsed. Undefined means all. */
-export function fieldsInspected(access: Access, permit: Permit): readonly string[] | undefined {
-  if (!fieldsByPermit.has(permit)) fieldsByPermit.set(permit, listFields(access, permit));
-  return fieldsByPermit.get(permit);
-}
-
-function listFields(access: Access, { type, links, allows, denies }: Permit): string[] | undefined {
-  if (links ? type === 'Patient' && access.usesPanels : !access.policy.shared.has(type)) return undefined;
-  const tested = [...allows, ...denies].flatMap(({ criteria }) => criteria.map(({ parameter }) => parameter));
-  return fieldsRead([...(links?.members ?? []), ...tested]);
 }

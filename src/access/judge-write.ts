@@ -7,7 +7,7 @@ import { parseReference } from '../fhir/reference.ts';
 import { quoted, Refusal } from '../fhir/refusal.ts';
 import type { Access } from './access.ts';
 import { includesPatient, limitsPatients, NO_RECORDS, type PatientRecords } from './condition.ts';
-import { fieldsInspected, inspect } from './inspect.ts';
+import { inspect } from './inspect.ts';
 import type { Patients } from './ownership.ts';
 import type { Permit, Verdict } from './permit.ts';
 import { planSource } from './search/plan-search.ts';
@@ -85,7 +85,7 @@ const NOT_ON_THIS_SERVER = /^(#|urn:|https?:\/\/)\S*$/;
 /** A server may resolve a reference that the gateway cannot, and the record would land where no check looked. */
 function vetReferences(access: Access, permit: Permit, resource: Resource): void {
   const { bases } = access.dialect;
-  const decisive = new Set(referencesIn(fieldsInspected(access, permit)?.map((field) => resource[field]) ?? resource));
+  const decisive = new Set(referencesIn(permit.fields?.map((field) => resource[field]) ?? resource));
   for (const holder of typedReferencesIn(access.model, resource)) {
     const { reference } = holder;
     if (reference.includes('?')) vetConditionalReference(access, permit, reference);

@@ -1,4 +1,5 @@
 import type { Resource } from '../fhir/json.ts';
+import { fieldsRead } from '../fhir/model.ts';
 import { Refusal } from '../fhir/refusal.ts';
 import {
   concerns,
@@ -23,6 +24,13 @@ export interface Permit {
   refusal: Refusal | undefined;
   /** Every resource of the type passes. */
   unrestricted: boolean;
+  /** The top-level fields that a verdict can depend on, so that no other need be parsed. Undefined means all. */
+  fields: readonly string[] | undefined;
+}
+
+export interface PermitBasis extends Pick<Permit, 'type' | 'action' | 'links'> {
+  /** Whether a verdict can depend on any part of a resource, whatever the conditions test. */
+  judgedWhole: boolean;
 }
 
 export interface Verdict {
@@ -31,27 +39,30 @@ export interface Verdict {
   rule?: string;
 }
 
-export function permitOf(
-  basis: Pick<Permit, 'type' | 'action' | 'links'>,
-  allows: readonly Condition[],
-  denies: readonly Condition[],
-): Permit {
+export function permitOf(basis: PermitBasis, allows: readonly Condition[], denies: readonly Condition[]): Permit {
   const blanket = denies.find(isUnconditional)?.rule.id;
   if (blanket !== undefined) {
     const message = `Policy denies ${basis.action} of ${basis.type}.`;
     return refusedPermit(basis, new Refusal('policy', message, { rule: blanket }), denies);
   }
   const open = allows.find(isUnconditional);
-  const unrestricted = open !== undefined && denies.length === 0;
-  return { ...basis, allows: open ? [open] : allows, denies, refusal: undefined, unrestricted };
+  return assemble(basis, open ? [open] : allows, denies, undefined);
 }
 
-export function refusedPermit(
-  basis: Pick<Permit, 'type' | 'action' | 'links'>,
-  refusal: Refusal,
+export function refusedPermit(basis: PermitBasis, refusal: Refusal, denies: readonly Condition[]): Permit {
+  return assemble(basis, [], denies, refusal);
+}
+
+function assemble(
+  { type, action, links, judgedWhole }: PermitBasis,
+  allows: readonly Condition[],
   denies: readonly Condition[],
+  refusal: Refusal | undefined,
 ): Permit {
-  return { ...basis, allows: [], denies, refusal, unrestricted: false };
+  const tested = [...allows, ...denies].flatMap(({ criteria }) => criteria.map(({ parameter }) => parameter));
+  const fields = judgedWhole ? undefined : fieldsRead([...(links?.members ?? []), ...tested]);
+  const unrestricted = denies.length === 0 && allows.some(isUnconditional);
+  return { type, action, links, allows, denies, refusal, unrestricted, fields };
 }
 
 export function denial(

@@ -1,5 +1,6 @@
 import type { Access } from './access.ts';
-import { bindRule, concerns, includesPatient, type Condition, type PatientRecords } from './condition.ts';
+import { bindRule } from './bind-rule.ts';
+import { concerns, includesPatient, type Condition, type PatientRecords } from './condition.ts';
 import type { Rule } from './policy.ts';
 import { rulesFor } from './rule-index.ts';
 

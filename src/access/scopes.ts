@@ -45,6 +45,17 @@ export function parseScope(text: string, model: FhirModel): ResourceScope | unde
   return { text, level: level as ResourceScope['level'], type, actions, query, criteria };
 }
 
+const parsedLists = new WeakMap<readonly string[], { model: FhirModel; scopes: readonly ResourceScope[] }>();
+
+/** The resource scopes in a list. Tokens that share the list share the answer. */
+export function parseScopes(texts: readonly string[], model: FhirModel): readonly ResourceScope[] {
+  let known = parsedLists.get(texts);
+  if (known?.model !== model) {
+    parsedLists.set(texts, (known = { model, scopes: texts.flatMap((text) => parseScope(text, model) ?? []) }));
+  }
+  return known.scopes;
+}
+
 function enforceableCriteria(model: FhirModel, type: string, query: string): Criterion[] | undefined {
   try {
     // Under `*` only the parameters common to all types count, and those mean the same on any of them.

@@ -1,6 +1,6 @@
 import type { Access } from '../access/access.ts';
 import { NO_RECORDS, type PatientRecords } from '../access/condition.ts';
-import { fieldsInspected, inspect } from '../access/inspect.ts';
+import { inspect } from '../access/inspect.ts';
 import type { Patients } from '../access/ownership.ts';
 import type { Permit, Verdict } from '../access/permit.ts';
 import { valuesAt, type Resource } from '../fhir/json.ts';
@@ -27,7 +27,7 @@ export interface Checked {
 export async function checkRead(exchange: Exchange, found: Found, throughTargets = true): Promise<Checked> {
   const { access, gateway } = exchange;
   const permit = access.readPermit(found.type, found.id ?? '');
-  const resource = found.view(fieldsInspected(access, permit));
+  const resource = found.view(permit.fields);
   const own = access.patientsOf(resource);
   const judged = async (patients: Patients): Promise<Checked> => {
     const records = access.usesPanels ? await gateway.relationships.load(access, patients.members) : NO_RECORDS;

@@ -151,3 +151,11 @@ it('adding a deny or a hide never allows more, nor hides less', () => {
   fc.assert(property, RUNS);
   expect(narrowed).toBeGreaterThan(5);
 });
+
+it('what a policy has decided for other grants changes nothing for the next', () => {
+  const property = fc.property(rules, situations, (list, cases) => {
+    const used = policyOf(list);
+    for (const given of cases) expect(ask(used, given)).toEqual(ask(policyOf(list), given));
+  });
+  fc.assert(property, { ...RUNS, numRuns: 40 });
+});

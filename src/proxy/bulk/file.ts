@@ -1,5 +1,5 @@
 import { Readable } from 'node:stream';
-import { fieldsInspected, inspect } from '../../access/inspect.ts';
+import { inspect } from '../../access/inspect.ts';
 import { exportPermit } from '../../access/plan-export.ts';
 import { notFound, operationOutcome, upstreamFault } from '../../fhir/refusal.ts';
 import { recordExchange } from '../audit.ts';
@@ -68,7 +68,7 @@ async function allowedLines(exchange: Exchange, type: string, resources: readonl
   const { access, gateway, trail } = exchange;
   const permit = exportPermit(access, type);
   const viewed = resources.map((found) => {
-    const resource = found.view(fieldsInspected(access, permit));
+    const resource = found.view(permit.fields);
     return { found, resource, patients: access.patientsOf(resource) };
   });
   const named = type === 'Patient' ? [] : viewed.flatMap(({ patients }) => patients.members);

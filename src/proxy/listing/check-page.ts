@@ -1,7 +1,6 @@
 import { setImmediate as otherWork } from 'node:timers/promises';
 import { NO_RECORDS, type PatientRecords } from '../../access/condition.ts';
 import { fieldsTestedBy, ruleHiding } from '../../access/hidden-fields.ts';
-import { fieldsInspected } from '../../access/inspect.ts';
 import { inspectListed, matchPermit } from '../../access/listed.ts';
 import type { Source } from '../../access/plan.ts';
 import type { JsonNode } from '../../fhir/json-text/document.ts';
@@ -108,9 +107,7 @@ function sortOut(
 
 function recordsFor({ access, gateway }: Exchange, candidates: readonly Candidate[]): Promise<PatientRecords> {
   const ids = candidates.flatMap(({ found }) =>
-    found.type === 'Patient'
-      ? []
-      : access.patientsOf(found.view(fieldsInspected(access, access.permit(found.type, 'search')))).members,
+    found.type === 'Patient' ? [] : access.patientsOf(found.view(access.permit(found.type, 'search').fields)).members,
   );
   return gateway.relationships.load(access, ids);
 }
@@ -119,7 +116,7 @@ function judgeAll(exchange: Exchange, source: Source, candidates: Candidate[], r
   const { access } = exchange;
   const { type } = source;
   const hides = type === undefined ? [] : access.hides(type);
-  const inspected = type === undefined ? undefined : fieldsInspected(access, matchPermit(access, source, type));
+  const inspected = type === undefined ? undefined : matchPermit(access, source, type).fields;
   const tested = hides.length === 0 ? [] : fieldsTestedBy(hides);
   const matchFields = inspected && tested && [...inspected, ...tested.filter((field) => !inspected.includes(field))];
   const shared = matchFields && new SharedVerdicts(matchFields);

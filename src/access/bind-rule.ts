@@ -1,0 +1,49 @@
+import { bindCriteria, type Criterion } from '../fhir/criteria.ts';
+import { filterOf, ownPatients, type Condition } from './condition.ts';
+import type { Grant } from './grant.ts';
+import type { Rule } from './policy.ts';
+
+/** A shared condition is bound to no one, so that nothing of one grant can reach another through it. */
+const NO_ONE: Grant = { id: '', clientId: '', scopes: [] };
+
+const shared = new WeakMap<Rule, { bases: readonly string[]; byType: Map<string, Condition | undefined> }>();
+
+/** The rule as it applies to one grant and one type. Most rules come to the same for every grant, and are bound once. */
+export function bindRule(rule: Rule, type: string, grant: Grant, bases: readonly string[]): Condition | undefined {
+  if (dependsOnGrant(rule, type, grant)) return bindAnew(rule, type, grant, bases);
+  let known = shared.get(rule);
+  if (known?.bases !== bases) shared.set(rule, (known = { bases, byType: new Map() }));
+  if (!known.byType.has(type)) known.byType.set(type, bindAnew(rule, type, NO_ONE, bases));
+  return known.byType.get(type);
+}
+
+function dependsOnGrant(rule: Rule, type: string, grant: Grant): boolean {
+  const { patients } = rule;
+  if (patients === 'own' || (rule.liftedByBreakGlass && grant.breakGlass !== undefined)) return true;
+  const criteria = [...rule.criteriaFor(type), ...(patients === 'any' ? [] : patients.criteria)];
+  return criteria.some(({ variables }) => variables !== undefined);
+}
+
+/**
+ * A variable with no value (`%user` for a backend client) cannot be tested, so it fails closed:
+ * an allow is dropped, and a deny or hide applies without that test.
+ */
+function bindAnew(rule: Rule, type: string, grant: Grant, bases: readonly string[]): Condition | undefined {
+  const variables = { user: grant.user?.fhirUser, patient: grant.patient };
+  const bind = (criteria: readonly Criterion[]): Criterion[] | undefined =>
+    rule.effect === 'allow'
+      ? bindCriteria(criteria, variables)
+      : criteria.flatMap((criterion) => bindCriteria([criterion], variables) ?? []);
+
+  const { patients } = rule;
+  const where = bind(rule.criteriaFor(type));
+  const panel = typeof patients === 'string' ? [] : bind(patients.criteria);
+  if (where === undefined || panel === undefined) return undefined;
+  return {
+    rule,
+    ...filterOf(where, bases),
+    ids: patients === 'own' ? new Set(ownPatients(grant)) : undefined,
+    panel: typeof patients === 'string' ? undefined : { query: patients.query, ...filterOf(panel, bases) },
+    exempt: rule.liftedByBreakGlass ? grant.breakGlass?.patient : undefined,
+  };
+}
