@@ -9,6 +9,7 @@ export class Found {
   readonly type: string;
   /** Undefined unless it is a valid FHIR id. */
   readonly id: string | undefined;
+  private parsed: Map<JsonNode, unknown> | undefined;
 
   constructor(
     readonly document: JsonDocument,
@@ -31,8 +32,14 @@ export class Found {
     return this.document.member(this.node, field) !== undefined;
   }
 
+  /** Parsed once and shared, so it must not be changed. */
   field(name: string): unknown {
-    return this.document.value(this.document.member(this.node, name));
+    const node = this.document.member(this.node, name);
+    if (node === undefined) return undefined;
+    this.parsed ??= new Map();
+    let value = this.parsed.get(node);
+    if (value === undefined) this.parsed.set(node, (value = this.document.value(node)));
+    return value;
   }
 
   /** A fresh copy, with its decimals exact. */
@@ -40,7 +47,7 @@ export class Found {
     return parseExact(this.document.text(this.node)) as Resource;
   }
 
-  /** The resource cut to these top-level fields, or whole when they are not known. */
+  /** The resource cut to these top-level fields, or whole when they are not known. It is for testing, not for changing. */
   view(fields: readonly string[] | undefined): Resource {
     if (fields === undefined) return this.whole();
     const resource: Resource = { resourceType: this.type, id: this.id };
