@@ -2,7 +2,10 @@ import { Keyv, type KeyvStoreAdapter } from 'keyv';
 import type { Store } from './store.ts';
 
 /** An open database: Keyv for plain values, and beside it the atomic operations that Keyv lacks. */
-export interface Connection extends Pick<Store, 'increment' | 'addMember' | 'removeMember' | 'members' | 'ping'> {
+export interface Connection extends Pick<
+  Store,
+  'has' | 'increment' | 'addMember' | 'removeMember' | 'members' | 'ping'
+> {
   keyv: Keyv;
   claim(key: string, json: string, ttlMs: number | undefined): Promise<boolean>;
   /** One batch of entries. Hand `next` back as `cursor` until there is none. */

@@ -45,6 +45,7 @@ function storeOver(backend: Backend): Store {
 
   return {
     get: <T>(key: string) => use(({ keyv }) => keyv.get<T>(key)),
+    has: (keys) => (keys.length === 0 ? Promise.resolve([]) : use((db) => db.has(keys))),
     set: async (key, value, ttlMs) => void (await use(({ keyv }) => keyv.set(key, value, lifetime(ttlMs)))),
     delete: async (key) => void (await use(({ keyv }) => keyv.delete(key))),
     claim: (key, ttlMs, value = true) => use((db) => db.claim(key, toJson(value), lifetime(ttlMs))),

@@ -33,6 +33,7 @@ export function connectionTo(client: RedisClientType): Connection {
 
   return {
     keyv: keyvOver(adapter, VALUES),
+    has: async (keys) => (await client.mGet(keys.map(valueKey))).map((json) => json !== null),
     async claim(key, json, ttlMs) {
       const expiration = ttlMs === undefined ? undefined : ({ type: 'PX', value: ttlMs } as const);
       return (await client.set(valueKey(key), json, { condition: 'NX', expiration })) !== null;

@@ -68,6 +68,7 @@ function connectionTo(db: Database.Database): Connection {
 
   return {
     keyv: keyvOver(keyvAdapter(db)),
+    has: presenceIn(db),
     claim: (key, json, ttlMs) =>
       write(db, () => claim.run({ key, json, expires: expiry(ttlMs), now: Date.now() }).changes === 1),
     increment: (key, ttlMs) =>
@@ -85,6 +86,17 @@ function connectionTo(db: Database.Database): Connection {
     removeMember: (key, member) => write(db, () => void removeMember.run(key, member)),
     members: (key) => Promise.resolve(JSON.parse((members.get(key, Date.now()) as { list: string }).list) as string[]),
     ping: () => Promise.resolve(void ping.get()),
+  };
+}
+
+/** One statement for all the keys, since each call into libsql costs about as much as a lookup. */
+function presenceIn(db: Database.Database): Connection['has'] {
+  const byCount: Database.Statement[] = [];
+  return (keys) => {
+    const test = (_: string, at: number): string =>
+      `EXISTS (SELECT 1 FROM entries WHERE key = ?${at + 2} AND expires > ?1)`;
+    const statement = (byCount[keys.length] ??= db.prepare(`SELECT ${keys.map(test).join()}`).raw(true));
+    return Promise.resolve((statement.get([Date.now(), ...keys]) as number[]).map((found) => found === 1));
   };
 }
 

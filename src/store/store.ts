@@ -4,6 +4,8 @@
  */
 export interface Store {
   get<T>(key: string): Promise<T | undefined>;
+  /** Whether each of a few keys has a value, in one round trip. */
+  has(keys: readonly string[]): Promise<boolean[]>;
   set(key: string, value: unknown, ttlMs?: number): Promise<void>;
   delete(key: string): Promise<void>;
   /** Atomic set-if-absent: true for exactly one caller, across replicas, until the key expires. */

@@ -6,6 +6,7 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import type { PatientDirectory } from '../../src/access/directory.ts';
 import { AuditUnavailableError } from '../../src/audit/open-audit.ts';
 import { createAuthorizationServer } from '../../src/auth/authorization-server.ts';
+import { tokenKey } from '../../src/auth/tokens/token-records.ts';
 import { loadPolicy } from '../../src/config/policy/load-policy.ts';
 import { configSchema } from '../../src/config/schema.ts';
 import type { Dialect } from '../../src/fhir/dialect.ts';
@@ -13,6 +14,7 @@ import { loadModel } from '../../src/fhir/load-model.ts';
 import { StoreUnavailableError } from '../../src/store/errors.ts';
 import { openKeyring } from '../../src/store/open-keyring.ts';
 import { openStore } from '../../src/store/open-store.ts';
+import type { Store } from '../../src/store/store.ts';
 import { scratchFolder } from '../support/folders.ts';
 import type { TestGateway } from '../support/gateway.ts';
 import { appClient, backendClient, EHR, smartCalls } from '../support/launch.ts';
@@ -82,7 +84,7 @@ async function startServer(more: object = {}, replicated = false) {
     await real.close();
   });
   const gateway = { ...smartCalls(url), url, directUrl: url, fhirBase: `${url}/fhir` } as TestGateway;
-  return { gateway, app, server, settings, faults, keyring, keyListeners };
+  return { gateway, app, server, store: real, settings, faults, keyring, keyListeners };
 }
 
 describe('the token lookup', () => {
@@ -117,6 +119,60 @@ describe('the token lookup', () => {
       expect(await after(5, lookUpAll)).not.toContain(undefined);
     });
     expect(faults.reads).toBe(1);
+  });
+
+  it('confirms a cached token once a minute, with one more read', async () => {
+    const { gateway, server, faults } = await startServer();
+    const { access_token: token } = await gateway.launch(OFFLINE);
+    const readsAfter = (seconds: number) =>
+      after(seconds, async () => {
+        faults.reads = 0;
+        expect(await server.lookup(token)).toMatchObject({ patient: 'amy' });
+        return faults.reads;
+      });
+    await after(0, async () => {
+      await server.lookup(token);
+      expect([await readsAfter(50), await readsAfter(61), await readsAfter(110), await readsAfter(122)]).toEqual([
+        1, 2, 1, 2,
+      ]);
+    });
+  });
+
+  it.each([
+    ['its record is gone', (store: Store, token: string) => store.delete(tokenKey('access', token))],
+    ['its authorization is gone', (store: Store, _token: string, id: string) => store.delete(`authorization:${id}`)],
+    ['it is marked as revoked', (store: Store, _token: string, id: string) => store.set(`revoked:${id}`, true)],
+  ])('refuses a cached token within a minute when %s, though the feed never told of it', async (_, end) => {
+    const { gateway, server, store } = await startServer();
+    const tokens = [(await gateway.launch(OFFLINE)).access_token, (await gateway.launch(OFFLINE)).access_token];
+    const lookUpBoth = () => Promise.all(tokens.map((token) => server.lookup(token)));
+    const [ended, kept] = await lookUpBoth();
+    await end(store, tokens[0]!, ended!.id);
+    expect(await after(60, lookUpBoth)).toEqual([undefined, kept]);
+    expect(kept).toMatchObject({ patient: 'amy' });
+  });
+
+  it('refuses a cached token that the store cannot confirm, or that has run out since it was confirmed', async () => {
+    const { gateway, server, faults } = await startServer();
+    const { access_token: token } = await gateway.launch(AMY_IN_CLINIC);
+    const grant = await server.lookup(token);
+    faults.store = /^access:/;
+    await expect(after(60, async () => server.lookup(token))).rejects.toThrow(StoreUnavailableError);
+    faults.store = undefined;
+    expect(await after(3570, async () => server.lookup(token))).toBe(grant);
+    expect(await after(3600, async () => server.lookup(token))).toBeUndefined();
+  });
+
+  it('lets go of a token that has lain unused, which still works when it comes back', async () => {
+    const { gateway, server } = await startServer();
+    const [idle, busy] = [await gateway.launch(AMY_IN_CLINIC), await gateway.launch(AMY_IN_CLINIC)];
+    const [idleGrant, busyGrant] = [await server.lookup(idle.access_token), await server.lookup(busy.access_token)];
+    await after(301, async () => {
+      expect(await server.lookup(busy.access_token)).toBe(busyGrant);
+      const again = await server.lookup(idle.access_token);
+      expect(again).toEqual(idleGrant);
+      expect(again).not.toBe(idleGrant);
+    });
   });
 
   it('rejects, rather than allowing or denying, once the store has been away for four seconds', async () => {

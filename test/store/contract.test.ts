@@ -52,6 +52,14 @@ function contract(kind: 'SQLite' | 'Redis') {
     expect(await entries(two, 'odd:k*')).toEqual([['odd:k*', 'k*']]);
   });
 
+  it('says which of several keys have a value, whatever the value is', async () => {
+    await Promise.all([one.set('has:null', null), one.set('has:\0', false), one.set('has:brief', 1, 20)]);
+    await expect
+      .poll(() => two.has(['has:', 'has:null', 'has:brief', 'has:\0', 'has:null']))
+      .toEqual([false, true, false, true, true]);
+    expect([await two.has(['has:null']), await two.has([])]).toEqual([[true], []]);
+  });
+
   it.each([20.5, 0, -5])('forgets a value set for %d ms, and keeps its neighbour', async (ttlMs) => {
     await one.set('brief', 1, ttlMs);
     await one.set('lasting', 1, MINUTE);

@@ -58,6 +58,12 @@ export class Authorizations {
     return authorization && !(await this.#isMarkedRevoked(authorization)) ? authorization : undefined;
   }
 
+  /** Whether it stands, and a record that hangs on it is still there. Neither ever changes, so neither is read again. */
+  async standsWith(id: string, key: string): Promise<boolean> {
+    const [other, kept, revoked] = await this.#store.has([key, RECORD + id, revokedKey(id)]);
+    return other === true && kept === true && revoked === false;
+  }
+
   async of(account: Account): Promise<Authorization[]> {
     const ids = await this.#store.members(accountKey(account));
     const found = await Promise.all(ids.map((id) => this.find(id)));

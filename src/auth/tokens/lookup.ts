@@ -5,21 +5,28 @@ import type { AuthSettings } from '../../config/auth-schema.ts';
 import type { AuthContext } from '../services.ts';
 import { RECENT_REVOCATION_MS } from './authorizations.ts';
 import { RevocationFeed } from './revocation-feed.ts';
-import { findToken, type Standing } from './token-records.ts';
+import { findToken, tokenKey, type Standing } from './token-records.ts';
 
 const CACHED_TOKENS = 150_000;
 const TOKEN = /^[\w-]{43}$/;
 
 // Less than a revocation stays in the feed, so that no cached token can miss one.
-const REREAD_AFTER_MS = RECENT_REVOCATION_MS / 2;
+const CONFIRM_AFTER_MS = RECENT_REVOCATION_MS / 2;
+/** A token's compiled rules live as long as its entry, so memory must follow the tokens in use and not all those seen. */
+const FORGET_AFTER_MS = 5 * 60_000;
+/** More than one, so that the cache can shrink, and few, so that no request waits for it. */
+const FORGOTTEN_AT_ONCE = 16;
 
 interface Entry {
   grant: Grant;
-  until: number;
+  /** When the token, or its broken glass, runs out. */
+  ends: number;
+  /** When the store last vouched for it. */
+  confirmed: number;
   settings: AuthSettings;
 }
 
-/** Answers from memory, with the same object each time, for as long as nothing about the token has changed. */
+/** Answers from memory, with the same object each time, while the token is in use and nothing about it changes. */
 export type TokenLookup = (token: string) => Grant | undefined | Promise<Grant | undefined>;
 
 function toGrant({ authorization, client, identity, scopes }: Standing, now: number): Grant {
@@ -35,15 +42,25 @@ function toGrant({ authorization, client, identity, scopes }: Standing, now: num
 }
 
 export function createLookup(context: AuthContext): TokenLookup {
-  const { registry } = context;
-  const feed = new RevocationFeed(context.authorizations);
+  const { registry, authorizations } = context;
+  const feed = new RevocationFeed(authorizations);
   const cache = new LRUCache<string, Entry>({ max: CACHED_TOKENS });
   const loading = new Map<string, Promise<Grant | undefined>>();
 
-  const isFresh = (entry: Entry | undefined, now: number): entry is Entry =>
-    entry !== undefined && now < entry.until && entry.settings === registry.settings;
+  const isUnchanged = (entry: Entry | undefined, now: number): entry is Entry =>
+    entry !== undefined && now < entry.ends && entry.settings === registry.settings;
+  const isConfirmed = ({ confirmed }: Entry, now: number): boolean =>
+    now >= confirmed && now < confirmed + CONFIRM_AFTER_MS;
 
-  async function read(token: string, previous: Entry | undefined): Promise<Grant | undefined> {
+  function forgetUnused(now: number): void {
+    for (let count = 0; count < FORGOTTEN_AT_ONCE; count++) {
+      const [oldest] = cache.rvalues();
+      if (!oldest || now < oldest.confirmed + FORGET_AFTER_MS) return;
+      cache.pop();
+    }
+  }
+
+  async function read(token: string): Promise<Grant | undefined> {
     const { settings } = registry;
     const now = Date.now();
     const found = await findToken(context, 'access', token);
@@ -51,24 +68,36 @@ export function createLookup(context: AuthContext): TokenLookup {
       cache.delete(token);
       return undefined;
     }
-    const latest = toGrant(found, now);
-    const grant = previous && isDeepStrictEqual(previous.grant, latest) ? previous.grant : latest;
-    const until = Math.min(now + REREAD_AFTER_MS, found.record.exp * 1000, grant.breakGlass?.expiresAt ?? Infinity);
-    cache.set(token, { grant, until, settings });
+    const [previous, latest] = [cache.peek(token)?.grant, toGrant(found, now)];
+    const grant = previous && isDeepStrictEqual(previous, latest) ? previous : latest;
+    const ends = Math.min(found.record.exp * 1000, grant.breakGlass?.expiresAt ?? Infinity);
+    cache.set(token, { grant, ends, confirmed: now, settings });
     return grant;
+  }
+
+  async function confirm(token: string, entry: Entry, now: number): Promise<Grant | undefined> {
+    if (!(await authorizations.standsWith(entry.grant.id, tokenKey('access', token)))) return read(token);
+    entry.confirmed = now;
+    return entry.grant;
   }
 
   async function load(token: string): Promise<Grant | undefined> {
     if (!feed.isCurrent(Date.now())) await feed.poll();
     const entry = cache.get(token);
-    const grant = isFresh(entry, Date.now()) ? entry.grant : await read(token, cache.peek(token));
+    const now = Date.now();
+    let grant: Grant | undefined;
+    if (!isUnchanged(entry, now)) grant = await read(token);
+    else grant = isConfirmed(entry, now) ? entry.grant : await confirm(token, entry, now);
+    forgetUnused(now);
     return grant && !feed.has(grant.id) ? grant : undefined;
   }
 
   return (token) => {
     const entry = cache.get(token);
     const now = Date.now();
-    if (isFresh(entry, now) && feed.isCurrent(now)) return feed.has(entry.grant.id) ? undefined : entry.grant;
+    if (isUnchanged(entry, now) && isConfirmed(entry, now) && feed.isCurrent(now)) {
+      return feed.has(entry.grant.id) ? undefined : entry.grant;
+    }
     if (!TOKEN.test(token)) return undefined;
 
     let pending = loading.get(token);
