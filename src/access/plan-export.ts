@@ -1,5 +1,12 @@
 import { checkedType, type Operation } from '../fhir/interaction.ts';
-import { listValue, parseQuery, refuseOtherParameters, singleValue, type Parameter } from '../fhir/query.ts';
+import {
+  listValue,
+  parseQuery,
+  refuseOtherParameters,
+  singleValue,
+  withOffsetSign,
+  type Parameter,
+} from '../fhir/query.ts';
 import { quoted, Refusal } from '../fhir/refusal.ts';
 import type { Access } from './access.ts';
 import { NO_RECORDS } from './condition.ts';
@@ -9,6 +16,8 @@ import type { ExportPlan } from './plan.ts';
 import { planSource } from './search/plan-search.ts';
 
 const NDJSON_NAMES = /^(application\/(fhir[+ ])?)?ndjson$/;
+/** In the compartment, but about many patients at once. HAPI refuses an export of all patients that names them. */
+const ROSTERS = ['Group', 'List'];
 
 /** An export is a search of whole types, and each line of its files is checked by this. */
 export function exportPermit(access: Access, type: string): Permit {
@@ -26,8 +35,11 @@ export function planExport(access: Access, { type, id, parameters }: Operation):
   }
 
   const asked = listValue(parameters, '_type').map((each) => checkedType(access.model, each));
-  const inReach = (each: string): boolean =>
-    type === undefined ? each !== 'Parameters' : each === 'Patient' || access.model.compartment.has(each);
+  const inReach = (each: string): boolean => {
+    if (type === undefined) return each !== 'Parameters';
+    if (type === 'Patient' && ROSTERS.includes(each)) return false;
+    return each === 'Patient' || access.model.compartment.has(each);
+  };
   // One patient's token must not set the server to export everyone.
   const exportable = (each: string): boolean =>
     each !== 'Binary' && exportPermit(access, each).allows.some(({ ids }) => ids === undefined);
@@ -42,7 +54,7 @@ export function planExport(access: Access, { type, id, parameters }: Operation):
   );
   // With nothing to cut, the server's own choice of types stands, supporting resources included.
   const everything = asked.length === 0 && access.seesEverything;
-  const times = parameters.filter(([name]) => name === '_since' || name === '_until');
+  const times = parameters.filter(([name]) => name === '_since' || name === '_until').map(withOffsetSign);
   return {
     kind: 'export',
     path: ['', type, id, '$export'].filter((part) => part !== undefined).join('/'),

@@ -1,5 +1,5 @@
 import type { History, Read } from '../fhir/interaction.ts';
-import { refuseOtherParameters, singleValue, type Parameter } from '../fhir/query.ts';
+import { refuseOtherParameters, singleValue, withOffsetSign, type Parameter } from '../fhir/query.ts';
 import { Refusal } from '../fhir/refusal.ts';
 import { parseSubset, SUBSET_PARAMETERS } from '../fhir/subset.ts';
 import type { Access } from './access.ts';
@@ -55,7 +55,7 @@ export function plainListing(
   if (count === 0 || singleValue(parameters, '_summary') === 'count') {
     throw new Refusal('unsupported', `${source.path.slice(1)} cannot be counted.`);
   }
-  const kept = parameters.filter(([name]) => forwarded.includes(name));
+  const kept = parameters.filter(([name]) => forwarded.includes(name)).map(withOffsetSign);
   const sources = [{ ...source, parameters: kept, restrictions: [], confinement: undefined, includes: [] }];
   return { kind: 'listing', bundleType, sources, count, countOnly: false, subset: parseSubset(parameters), anchor };
 }

@@ -52,6 +52,11 @@ export function escapeValue(text: string): string {
   return text.replace(/[\\,$|]/g, '\\$&');
 }
 
+/** People write the `+` of a time zone unescaped, and it arrives as a space. */
+export function withOffsetSign([name, value]: Parameter): Parameter {
+  return [name, value.replace(/(?<=T[\d:.]{2,32}) (?=\d\d:\d\d$)/, '+')];
+}
+
 /** The value of a parameter that may be given once. */
 export function singleValue(parameters: readonly Parameter[], name: string): string | undefined {
   let found: string | undefined;

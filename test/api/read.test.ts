@@ -96,7 +96,8 @@ describe.runIf(available('java'))('reads', () => {
     expect((await Promise.all(paths.map((path) => ask(token, path)))).map(({ status }) => status)).toEqual([
       200, 404, 404, 404,
     ]);
-    const history = await ask(token, `${movedIn}/_history`);
+    // The + is left unescaped, as people write it.
+    const history = await ask(token, `${movedIn}/_history?_since=2000-01-01T00:00:00+01:00`);
     expect(history.body.entry.map(({ resource }: any) => resource.meta.versionId)).toEqual(['2']);
     expect(history.body.total).toBeUndefined();
   });

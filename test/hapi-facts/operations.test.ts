@@ -115,7 +115,13 @@ describe.runIf(available('java'))('HAPI on its own', () => {
 
     it('refuses a kick-off that is not asynchronous or names a type it cannot export', async () => {
       expect((await hapi.get(`/${group}/$export`)).status).toBe(400);
-      for (const path of ['/$export?_type=Binary', '/$export?_type=Nothing', `/${group}/$export?_type=CodeSystem`]) {
+      const rosters = ['Group', 'List'].map((type) => `/Patient/$export?_type=${type}`);
+      for (const path of [
+        '/$export?_type=Binary',
+        '/$export?_type=Nothing',
+        `/${group}/$export?_type=CodeSystem`,
+        ...rosters,
+      ]) {
         expect((await kickOff(path)).status, path).toBe(400);
       }
     });
