@@ -11,7 +11,6 @@ const NOT_DENIALS = new Set<Reason>([
   'stale-version',
   'several-matches',
   'upstream-refused',
-  'upstream-timeout',
 ]);
 const MOST_PARAMETER_NAMES = 32;
 
@@ -22,7 +21,7 @@ export function recordExchange(exchange: Exchange, status: number, refusal: Refu
   const about: Partial<Record<'type' | 'id' | 'name', string>> =
     interaction?.kind === 'bundle' ? {} : ((interaction as object) ?? {});
   const parameters = interaction && 'parameters' in interaction ? interaction.parameters : [];
-  const allowed = refusal === undefined || (trail.plan !== undefined && NOT_DENIALS.has(refusal.reason));
+  const allowed = refusal === undefined || (trail.plan !== undefined && !isDenial(refusal));
   const event: FhirEvent = {
     event: 'fhir',
     requestId: call.requestId,
@@ -50,6 +49,11 @@ export function recordExchange(exchange: Exchange, status: number, refusal: Refu
     breakGlass: grant.breakGlass?.reason,
   };
   return gateway.audit.record(event);
+}
+
+/** A failure is no denial: a write that met one may have been carried out, and part of an export may have been sent. */
+function isDenial({ status, reason }: Refusal): boolean {
+  return status < 500 && !NOT_DENIALS.has(reason);
 }
 
 /** A request that got no further than its token. */

@@ -29,6 +29,10 @@ export async function upstreamRefusal(
   const meaning = MEANINGS.get(status);
   if (status === 401 || status === 403) return upstreamFault(`it refused the gateway's own credentials with ${status}`);
   if (status === 503) return new Refusal('unavailable', 'The FHIR server is not available.', { detail: 'it said 503' });
+  if (meaning === undefined && status >= 500) {
+    const message = 'The FHIR server failed on this request. Its own log has the cause.';
+    return new Refusal('upstream-fault', message, { detail: `it answered with status ${status}` });
+  }
   if (meaning === undefined) return upstreamFault(`it answered with status ${status}`);
 
   const outcome = await outcomeIn(services, body);

@@ -111,6 +111,10 @@ describe.runIf(available('java'))('bulk export', () => {
     expect(types(await complete(wildcard, `${group}/$export`))).toEqual(
       expect.arrayContaining(['Condition', 'Observation', 'Patient']),
     );
+    // The + is left unescaped, as people write it.
+    expect(types(await complete(wildcard, `Patient/$export?_since=${started.replace('Z', '+00:00')}`))).toEqual(
+      expect.arrayContaining(['Condition', 'Observation']),
+    );
   });
 
   it.each([
@@ -131,7 +135,11 @@ describe.runIf(available('java'))('bulk export', () => {
     expect(Buffer.from((await reader.read()).value!).toString()).toBe(`${good}\n`);
     sendRest();
     await expect(reader.read()).rejects.toThrow();
-    expect(clinic.gateway.auditRecords().at(-1)).toMatchObject({ operation: '$export', reason: 'upstream-fault' });
+    expect(clinic.gateway.auditRecords().at(-1)).toMatchObject({
+      operation: '$export',
+      verdict: 'allow',
+      reason: 'upstream-fault',
+    });
   });
 
   it('says that a job failed, in the upstream’s words only to a grant that sees everything', async () => {

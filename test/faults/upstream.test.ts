@@ -68,14 +68,8 @@ async function expectCleanFailures(status: number, { binaryToo = true } = {}): P
     );
     expect(text).not.toMatch(new RegExp(`${LEAK}|${new URL(front.url).host}`));
   }
-  expect(
-    new Set(
-      gateway
-        .auditRecords()
-        .slice(before)
-        .map((record) => record.status),
-    ),
-  ).toEqual(new Set([status]));
+  const records = gateway.auditRecords().slice(before);
+  expect(new Set(records.map((record) => `${record.verdict} ${record.status}`))).toEqual(new Set([`allow ${status}`]));
   expect(JSON.stringify(gateway.logLines())).not.toMatch(new RegExp(`${LEAK}|${own}`));
 }
 
@@ -128,6 +122,14 @@ describe('a failing upstream gives every kind of request a clean 5xx, and servic
   ])('when it %s', async (_, status, fault) => {
     front.fault = fault;
     await expectCleanFailures(status);
+    await expectResumed();
+  });
+
+  it('says that the server failed, without its words', async () => {
+    front.fault = sending(500, JSON.stringify({ resourceType: 'OperationOutcome', issue: [{ diagnostics: LEAK }] }));
+    const text = await expectOutcome(call(`Observation/${own}-0`), 502);
+    expect(text).toContain('The FHIR server failed');
+    expect(text).not.toContain(LEAK);
     await expectResumed();
   });
 
