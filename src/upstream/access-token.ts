@@ -2,7 +2,7 @@ import type { SecureContext } from 'node:tls';
 import type { Configuration, CustomFetch } from 'openid-client';
 import { Agent, fetch } from 'undici';
 import type { ConnectionSettings } from '../config/connection-schema.ts';
-import { codeOf, UpstreamError } from './errors.ts';
+import { codeOf, connectionCause, UpstreamError } from './errors.ts';
 
 type OAuthSettings = NonNullable<ConnectionSettings['oauth']>;
 
@@ -71,7 +71,7 @@ export class AccessToken {
       this.#expiresAt = askedAt + lifetimeMs;
       return (this.#header = `Bearer ${answer.access_token}`);
     } catch (error) {
-      throw new UpstreamError('unreachable', `oauth.tokenUrl gave no token for the FHIR server (${causeOf(error)})`);
+      throw new UpstreamError('unreachable', `oauth.tokenUrl gave no token for the FHIR server: ${causeOf(error)}`);
     }
   }
 
@@ -92,5 +92,7 @@ function causeOf(failure: unknown): string {
   const { error, status, cause } = failure as { error?: unknown; status?: number; cause?: unknown };
   if (typeof error === 'string' && /^\w{1,40}$/.test(error)) return error;
   if (status ?? (cause as Response | undefined)?.status) return `status ${status ?? (cause as Response).status}`;
-  return codeOf(cause instanceof Error ? cause : failure);
+  if (!(cause instanceof Error)) return codeOf(failure);
+  // `fetch` reports a failed connection as a TypeError.
+  return failure instanceof TypeError ? connectionCause(cause) : codeOf(cause);
 }

@@ -24,6 +24,10 @@ const CAUSES: [code: RegExp, cause: string][] = [
   [/SELF_SIGNED|^UNABLE_TO_/, 'its certificate is not trusted: see tls.caFile'],
   [/^ERR_SSL_.*ALERT/, 'it refused the TLS handshake: see tls.certFile'],
   [/^ERR_SSL_(WRONG_VERSION|PACKET_LENGTH)/, 'it does not speak TLS on this port'],
+  [
+    /^(UND_ERR_SOCKET|ECONNRESET|EPIPE)$/,
+    'it hung up without an answer, as a server does that wants https or tls.certFile',
+  ],
 ];
 
 export function codeOf(error: unknown): string {
@@ -31,10 +35,15 @@ export function codeOf(error: unknown): string {
   return String(typeof code === 'string' ? code : name);
 }
 
+/** Why no connection could be made, and what to look at. */
+export function connectionCause(error: unknown): string {
+  const code = codeOf(error);
+  return `${CAUSES.find(([pattern]) => pattern.test(code))?.[1] ?? 'the connection failed before an answer'} (${code})`;
+}
+
 /** Only the code of a library's error is kept: its text and properties can quote a URL or bytes of a record. */
 export function connectionFailure(error: unknown, answerBegan: boolean): UpstreamError {
-  const code = codeOf(error);
-  if (answerBegan) return new UpstreamError('broken', `The FHIR server broke off its answer (${code})`);
-  const cause = CAUSES.find(([pattern]) => pattern.test(code))?.[1] ?? 'the connection failed before an answer';
-  return new UpstreamError('unreachable', `The FHIR server cannot be reached: ${cause} (${code})`);
+  return answerBegan
+    ? new UpstreamError('broken', `The FHIR server broke off its answer (${codeOf(error)})`)
+    : new UpstreamError('unreachable', `The FHIR server cannot be reached: ${connectionCause(error)}`);
 }

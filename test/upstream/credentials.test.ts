@@ -47,7 +47,11 @@ describe('TLS to the upstream', () => {
       { ...authority.issue('localhost'), ca: authority.cert, requestCert: true },
     );
     const caFile = saved(authority.cert);
-    await expect(clientFor({ url, tls: { caFile } }).fetch(get())).rejects.toMatchObject({ kind: 'unreachable' });
+    await expect(clientFor({ url, tls: { caFile } }).fetch(get())).rejects.toMatchObject({
+      kind: 'unreachable',
+      message: expect.stringContaining('tls.certFile'),
+    });
+    await expect(clientFor({ url: url.replace('https', 'http') }).fetch(get())).rejects.toThrow('wants https');
 
     const { cert, key } = authority.issue('gateway');
     const locked = createPrivateKey(key).export({
@@ -167,6 +171,11 @@ describe('OAuth client credentials', () => {
     const failure = await upstream.fetch(get()).catch((error) => error);
     expect(failure).toMatchObject({ kind: 'unreachable', message: expect.stringMatching(/tokenUrl.*invalid_client/) });
     expect(JSON.stringify([failure, failure.stack, failure.cause])).not.toContain('mistyped');
+  });
+
+  it('says what to set when the token endpoint is not trusted', async () => {
+    const { settings } = await protectedServer();
+    await expect(clientFor({ ...settings, tls: undefined }).fetch(get())).rejects.toThrow(/tokenUrl.*tls\.caFile/);
   });
 
   it('resumes when the token endpoint is back', async () => {
