@@ -49,9 +49,9 @@ async function withStore(
   act: (store: Store, config: Config) => Promise<readonly Generation[]>,
 ): Promise<void> {
   const { loadConfig } = await import('../config/load.ts');
-  const { openGatewayStore } = await import('./gateway-store.ts');
+  const { openExistingStore } = await import('../store/open-store.ts');
   const config = loadConfig({ file });
-  const store = await openGatewayStore(config);
+  const store = await openExistingStore(config);
   try {
     process.stdout.write(listing(await act(store, config)));
   } finally {

@@ -9,7 +9,7 @@ import type { AuthSettings } from '../config/auth-schema.ts';
 import { loadConfig } from '../config/load.ts';
 import { publicUrlOf } from '../config/server-schema.ts';
 import { createLog } from '../server/log.ts';
-import { openGatewayStore } from './gateway-store.ts';
+import { openExistingStore } from '../store/open-store.ts';
 
 interface Options {
   config?: string;
@@ -55,7 +55,7 @@ async function revoke(options: Options, command: Command): Promise<void> {
 
   const config = loadConfig({ file: options.config });
   const log = createLog({ ...config.log, level: 'warn' });
-  const store = await openGatewayStore(config, log);
+  const store = await openExistingStore(config, log);
   const audit = openAudit(config.audit, { dataDir: config.dataDir, publicUrl: publicUrlOf(config), log });
   try {
     const authorizations = new Authorizations(store, audit, () => config.lifetimes);

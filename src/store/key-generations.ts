@@ -3,7 +3,7 @@ import { promisify } from 'node:util';
 import type { JWK } from 'jose';
 import type { Store } from './store.ts';
 
-const KEYRING = 'keyring';
+export const KEYRING = 'keyring';
 const ROTATION_LOCK = 'keyring:rotating';
 const ROTATION_LOCK_MS = 30_000;
 

@@ -4,6 +4,7 @@ import type { Logger } from 'pino';
 import { toJson, type Backend, type Connection } from './backend.ts';
 import { StoreUnavailableError, UnusableStoreError } from './errors.ts';
 import { SQLITE_FILE } from './format.ts';
+import { KEYRING } from './key-generations.ts';
 import type { Store } from './store.ts';
 
 export interface StoreSettings {
@@ -28,7 +29,19 @@ export async function openExistingStore(settings: StoreSettings, log?: Logger): 
       `There is no store in ${settings.dataDir}. Use the dataDir that the gateway runs with.`,
     );
   }
-  return openStore(settings, log);
+  const store = await openStore(settings, log);
+  try {
+    // Any Redis database opens, but only one that a gateway has started on has keys.
+    if (settings.store === undefined || (await store.get(KEYRING))) return store;
+    const { host, pathname } = new URL(settings.store);
+    throw new UnusableStoreError(
+      `Redis at ${host} answers, but no gateway has used its database ${pathname.slice(1) || 0}. ` +
+        'Use the `store` that the gateway runs with.',
+    );
+  } catch (error) {
+    await store.close();
+    throw error;
+  }
 }
 
 function storeOver(backend: Backend): Store {
