@@ -23,6 +23,8 @@ export async function startRedis({ password }: { password?: string } = {}): Prom
   const dir = mkdtempSync(join(tmpdir(), 'smart-gateway-redis-'));
   const port = String(await freePort());
   const settings = ['--bind', '127.0.0.1', '--port', port, '--dir', dir, '--save', '', '--appendonly', 'yes'];
+  // Otherwise Redis holds back its latest writes while the disk is busy, and `kill` loses them.
+  settings.push('--appendfsync', 'always');
   if (password) settings.push('--requirepass', password);
   let child: ChildProcess;
   const killNow = () => void child.kill('SIGKILL');
