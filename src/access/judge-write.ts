@@ -12,6 +12,8 @@ import type { Patients } from './ownership.ts';
 import type { Permit, Verdict } from './permit.ts';
 import { planSource } from './search/plan-search.ts';
 
+const BINARY_OWNER = 'securityContext (for raw content, the X-Security-Context header)';
+
 /** One version of a resource in a write, with the patients it belongs to. */
 export interface Version {
   resource: Resource;
@@ -49,12 +51,16 @@ export function judgeNew(
   if (verdict.rule !== undefined) {
     throw new Refusal('policy', `Policy denies writing this ${permit.type}.`, { rule: verdict.rule });
   }
-  const owner = permit.type === 'Binary' ? 'securityContext' : permit.links?.owner.fields?.join(' or ');
-  const whose = permit.allows.every(limitsPatients)
-    ? `Its ${owner ?? 'owner'} must lead to a patient that this token reaches, it may name no other patient, and it`
-    : 'It';
-  const message = `This ${permit.type} is outside the grant. ${whose} must meet any conditions of the scopes and policy.`;
-  throw new Refusal('outside-grant', message);
+  throw new Refusal('outside-grant', `This ${permit.type} is outside the grant. ${demandsOf(permit)}`);
+}
+
+function demandsOf({ type, links, allows }: Permit): string {
+  const conditions = 'must meet any conditions of the scopes and policy.';
+  if (!allows.every(limitsPatients)) return `It ${conditions}`;
+  if (type === 'Patient')
+    return `As written, it must be one of the patients that this token reaches, and it ${conditions}`;
+  const owner = type === 'Binary' ? BINARY_OWNER : (links?.owner.fields?.join(' or ') ?? 'owner');
+  return `Its ${owner} must lead to a patient that this token reaches, it may name no other patient, and it ${conditions}`;
 }
 
 function refuseMove(permit: Permit, stored: Version, next: Version, records: PatientRecords): void {

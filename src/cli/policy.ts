@@ -37,7 +37,7 @@ export function registerPolicy(program: Command): void {
     .addOption(
       new Option('--policies <path>', 'a policy file or folder (default: the shipped policy)').conflicts('config'),
     )
-    .option('--config <file>', 'take the policies and clients from this configuration')
+    .option('-c, --config <file>', 'take the policies and clients from this configuration')
     .addOption(fhirVersion("the configuration's, or R4"))
     .option('--user <reference>', 'the fhirUser, such as Practitioner/dr1; leave out for a backend client')
     .option('--role <name>', "one of the user's roles; repeatable", collect)

@@ -95,7 +95,7 @@ function select(model: FhirModel, resource: Resource, path: string): Place[] {
     if (visited > MOST_PLACES) throw new Refusal('over-limit', `The path ${quoted(path)} passes too many elements.`);
     const [step, property, text, url, end, name, index] = STEP.exec(rest) ?? [];
     if (step === undefined) {
-      throw new Refusal('unsupported', `The path ${quoted(path)} is not a simple path in a ${type}. Use JSON Patch.`);
+      throw new Refusal('unsupported', `The path ${quoted(path)} is not a simple path in ${type}. Use JSON Patch.`);
     }
     if (property !== undefined) places = places.filter(having(property, text ?? ''));
     else if (url !== undefined) places = childrenOf(model, places, 'extension').filter(having('url', url));

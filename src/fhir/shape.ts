@@ -29,7 +29,7 @@ export function checkShape(model: FhirModel, value: unknown, type = 'Resource', 
     for (const item of Array.isArray(child) ? (child as unknown[]) : [child]) {
       if (item === null) continue;
       if (complex) checkShape(model, item, element.type, path);
-      else if (isObject(item) || Array.isArray(item)) throw misshapen(path, `must be a ${element.type}`);
+      else if (isObject(item) || Array.isArray(item)) throw misshapen(path, `must be of type ${element.type}`);
     }
   }
 }

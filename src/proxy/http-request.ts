@@ -52,7 +52,8 @@ export class HttpRequest implements FhirRequest {
     const bytes = await this.bytes();
     if (bytes.length === 0) return undefined;
     if (type !== undefined && !isJsonType(type) && essence(type) !== 'application/json-patch+json') {
-      throw new Refusal('wrong-media-type', `The body must be FHIR JSON, not ${quoted(essence(type))}.`);
+      const wanted = this.method === 'PATCH' ? 'a JSON Patch, or a FHIRPath Patch in FHIR JSON' : 'FHIR JSON';
+      throw new Refusal('wrong-media-type', `The body must be ${wanted}, not ${quoted(essence(type))}.`);
     }
     return parseJsonBody(bytes, this.limits);
   }

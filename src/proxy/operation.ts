@@ -55,7 +55,7 @@ function validationInput(type: string | undefined, sent: unknown, required: bool
     : sent;
   if (resource === undefined && !required) return undefined;
   if (!isResource(resource) || resource.resourceType !== type) {
-    throw new Refusal('malformed', `$validate needs a ${type} to validate, sent by POST.`);
+    throw new Refusal('malformed', `$validate needs the ${type} to validate, sent by POST.`);
   }
   return { resourceType: 'Parameters', parameter: [{ name: 'resource', resource }] };
 }

@@ -112,7 +112,7 @@ describe.runIf(available('java'))('Binary and attachments', () => {
       });
     expect([(await upload(clinic.bob)).status, (await upload()).says]).toEqual([
       403,
-      expect.stringContaining('securityContext'),
+      expect.stringMatching(/securityContext.*X-Security-Context/),
     ]);
     const location = (await upload(clinic.ann)).headers.get('location')!;
     const link = linkIn(await ask(author, 'POST DocumentReference', document(clinic.ann, location)));

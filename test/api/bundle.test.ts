@@ -91,6 +91,9 @@ describe.runIf(available('java'))('batches and transactions', () => {
       const answer = await send(token, 'transaction', [create(observation(clinic.ann)), ...entries]);
       expect([entries, answer.status, answer.says]).toEqual([entries, status, expect.stringMatching(/^Entry \d: /)]);
     }
+    expect((await send(token, 'transaction', [create(observation(clinic.ann), clinic.ann)])).says).toContain(
+      `not "${clinic.ann}".`,
+    );
     for (const type of [undefined, 'collection'])
       expect((await send(token, type, [create(observation(clinic.ann))])).status).toBe(400);
     expect(clinic.tap.writes()).toEqual([]);

@@ -55,9 +55,10 @@ describe.runIf(available('java'))('patches', () => {
     ];
     for (const [key, patch, status] of cases)
       expect([patch, (await ask(token, `PATCH ${key}`, patch)).status]).toEqual([patch, status]);
-    expect((await ask(token, `PATCH ${own}`, '<diff/>', { 'content-type': 'application/xml-patch+xml' })).status).toBe(
-      415,
-    );
+    expect(await ask(token, `PATCH ${own}`, '<diff/>', { 'content-type': 'application/xml-patch+xml' })).toMatchObject({
+      status: 415,
+      says: expect.stringContaining('a JSON Patch'),
+    });
     expect(clinic.tap.writes()).toEqual([]);
   });
 

@@ -59,6 +59,11 @@ describe('a configuration as people save it', () => {
     ['a Markdown fence', '```yaml\n' + CLEAN + '```', /^gateway.yaml:1: has a Markdown code fence/],
     ['a // comment', `// ours\n${JSON.stringify(parse(CLEAN), null, 2)}`, /^gateway.yaml:1: .*Start a comment with #/],
     ['no-break spaces', CLEAN.replace('  port', '\u00a0\u00a0port'), /^gateway.yaml:3: .*no-break/],
+    [
+      'a brace in a [ ] list',
+      CLEAN.replace('apps.example/]', 'apps.example/{id}]'),
+      /^gateway.yaml:11: .*Put the value in quotes/,
+    ],
     ['a key written twice', `${CLEAN}listen: {}\n`, /^gateway.yaml:13: listen: is written twice, here and on line 2/],
     [
       'a misspelt key',

@@ -78,6 +78,14 @@ describe.runIf(available('java'))('patients: general-practitioner=%user, for a c
     expect(await attempts(stranger, strangersCondition)).toEqual([404, 404, 403, 403]);
   });
 
+  it('a clinician may register a patient of their own, and is told why not another', async () => {
+    const { status, body } = await app.send('POST', 'Patient', { resourceType: 'Patient' });
+    expect([status, body.issue[0].diagnostics]).toEqual([403, expect.stringContaining('one of the patients that')]);
+    const created = await app.send('POST', 'Patient', patientOf('busy', { id: undefined }));
+    expect(created.status).toBe(201);
+    expect((await app.send('DELETE', `Patient/${created.body.id}`)).status).toBeLessThan(300);
+  });
+
   it('a clinician cannot take a patient over by editing the record', async () => {
     expect((await app.send('PUT', `Patient/${stranger}`, patientOf('busy', { id: stranger }))).status).toBe(403);
   });

@@ -33,7 +33,7 @@ const DATE = /^([a-z]{2})?\d{4}(-\d\d(-\d\d(T\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[+ -
 /** Refuses a parameter that could reveal something. Returns any parameters that must go with it to make it safe. */
 export function vetParameter(from: Standpoint, [name, value]: Parameter): Parameter[] {
   const { access, type } = from;
-  if (name === '_text' || name === '_content') return needs(from, access.seesAll(type), `all of every ${type}`);
+  if (name === '_text' || name === '_content') return needs(from, access.seesAll(type), `${type} content`);
   if (name === '_list') return needs(from, access.seesAll('List'), 'a List');
   if (['_filter', '_contained', '_containedType'].includes(name)) return needs(from, access.seesEverything, 'anything');
   if (name.split(/\.|_has:/).length > LONGEST_CHAIN + 1) {

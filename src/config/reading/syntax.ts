@@ -30,6 +30,7 @@ export function describeSyntaxError(error: YAMLError, lineText: string): Wording
   if (/^ *\t/.test(lineText) && /INDENT|IMPLICIT_KEY/.test(error.code)) return TAB;
   if (/^\s*```/.test(lineText)) return { message: 'has a Markdown code fence', mend: 'Delete the lines with ```' };
   if (/^\s*\/[/*]/.test(lineText)) return { message: 'has a // or /* comment', mend: 'Start a comment with #' };
+  if (/\[[^'"]*[^\s,[:$]\{/.test(lineText)) return { message: 'has a { inside a value of a [ ] list', mend: QUOTE };
   // These messages are fixed text: a missing quote, comma, colon or bracket.
   if (error.code === 'MISSING_CHAR') return { message: `is not valid YAML: ${error.message}` };
   return WORDINGS[error.code] ?? { message: 'is not valid YAML', mend: 'Check its indentation, quotes and brackets' };

@@ -107,7 +107,7 @@ function variableOf(value: string, type: string, parameter: SearchParameter): Va
   const name = value === `${MARK}user` ? 'user' : value === `${MARK}patient` ? 'patient' : undefined;
   if (name === undefined) throw new CriteriaError('%user and %patient stand for a whole value, with its type');
   if (parameter.name === '_id') {
-    if (name === 'patient' && type !== 'Patient') throw new CriteriaError(`%patient is never the id of a ${type}`);
+    if (name === 'patient' && type !== 'Patient') throw new CriteriaError(`%patient is never the id of any ${type}`);
     return { name, idOf: type };
   }
   const { kind, targets, paths = [] } = parameter;

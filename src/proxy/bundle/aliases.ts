@@ -37,7 +37,8 @@ export function resolveAliases(services: ProxyServices, writes: readonly Aliased
     const refuse = (problem: string): Refusal => new Refusal('malformed', problem).at(`Entry ${index}`);
     const alias = aliasOf(write);
     if (alias === undefined && fullUrl !== undefined && getsNewId(located)) {
-      throw refuse(`The fullUrl of a new resource must be a urn:uuid, not ${quoted(String(JSON.stringify(fullUrl)))}.`);
+      const given = typeof fullUrl === 'string' ? `, not ${quoted(fullUrl)}` : '';
+      throw refuse(`The fullUrl of a new resource must be a urn:uuid${given}.`);
     }
     if (alias !== undefined && (known.has(alias) || standIns.has(alias))) throw refuse('Its fullUrl is used twice.');
 

@@ -69,7 +69,7 @@ async function sentResource({ access, request }: Exchange, { method, type, id }:
   checkShape(access.model, body);
   const resource = body as Resource;
   if (resource.resourceType !== type) {
-    throw new Refusal('malformed', `The body is a ${resource.resourceType}, but the URL is for ${type}.`);
+    throw new Refusal('malformed', `The body is of type ${resource.resourceType}, but the URL is for ${type}.`);
   }
   if (method === 'create') delete resource.id;
   else if (id !== undefined && resource.id !== id) {
