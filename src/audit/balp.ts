@@ -110,7 +110,9 @@ export function toAuditEvent(record: AuditRecord, options: BalpOptions): Resourc
 function outcomeOf(event: FhirEvent | AuthEvent): string {
   const status = event.event === 'fhir' ? event.status : 200;
   if (status >= 500) return '8';
-  return status >= 400 || event.verdict === 'deny' ? '4' : '0';
+  if (status >= 400 || event.verdict === 'deny') return '4';
+  // A download that breaks has sent its 200 already.
+  return event.event === 'fhir' && event.reason !== undefined ? '8' : '0';
 }
 
 function kindOf(event: FhirEvent | AuthEvent, { fhirBase }: BalpOptions): JsonObject {

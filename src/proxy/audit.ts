@@ -1,7 +1,7 @@
 import type { FhirEvent } from '../audit/audit.ts';
 import type { Interaction } from '../fhir/interaction.ts';
 import type { Reason, Refusal } from '../fhir/refusal.ts';
-import type { Call, Exchange, Gateway } from './exchange.ts';
+import type { Call, Exchange, Gateway, Trail } from './exchange.ts';
 
 /** The gateway let these through. It was the upstream, or the state of the data, that said no. */
 const NOT_DENIALS = new Set<Reason>([
@@ -21,7 +21,7 @@ export function recordExchange(exchange: Exchange, status: number, refusal: Refu
   const about: Partial<Record<'type' | 'id' | 'name', string>> =
     interaction?.kind === 'bundle' ? {} : ((interaction as object) ?? {});
   const parameters = interaction && 'parameters' in interaction ? interaction.parameters : [];
-  const allowed = refusal === undefined || (trail.plan !== undefined && !isDenial(refusal));
+  const allowed = refusal === undefined || !isDenial(trail, refusal);
   const event: FhirEvent = {
     event: 'fhir',
     requestId: call.requestId,
@@ -51,9 +51,11 @@ export function recordExchange(exchange: Exchange, status: number, refusal: Refu
   return gateway.audit.record(event);
 }
 
-/** A failure is no denial: a write that met one may have been carried out, and part of an export may have been sent. */
-function isDenial({ status, reason }: Refusal): boolean {
-  return status < 500 && !NOT_DENIALS.has(reason);
+/** A failure is no denial, as a write may have been carried out. One that was never sent, though, was never permitted. */
+function isDenial({ plan, bundleType, writeSent }: Trail, { status, reason }: Refusal): boolean {
+  if (plan === undefined) return true;
+  if (status < 500) return !NOT_DENIALS.has(reason);
+  return (plan.kind === 'write' || bundleType === 'transaction') && !writeSent;
 }
 
 /** A request that got no further than its token. */

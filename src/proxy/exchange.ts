@@ -58,6 +58,7 @@ export interface Trail {
   bundleType?: string;
   rule?: string;
   resourceId?: string;
+  writeSent?: boolean;
   patients: Set<string>;
   returned: number;
   withheld: number;

@@ -127,12 +127,13 @@ describe.runIf(available('java'))('AuditEvents on HAPI', () => {
       read('delete', { interaction: 'delete' }),
       read('refused', { verdict: 'deny', status: 403, reason: 'scope' }),
       read('failed', { interaction: undefined, status: 502 }),
+      read('broken', { interaction: 'operation', status: 200, reason: 'upstream-fault' }),
       { event: 'login', requestId: 'login', verdict: 'allow' },
       { event: 'grant', requestId: 'grant', verdict: 'allow', client: 'chart', scopes: ['openid'] },
     ];
     const { audit } = openTrail(folder, { fhir: { url } });
     await Promise.all(events.map((event) => audit.record({ ...event, user })));
-    await expect.poll(() => search(`altid=${user}`)).toHaveLength(10);
+    await expect.poll(() => search(`altid=${user}`)).toHaveLength(11);
 
     const stored = await search(`altid=${user}`);
     const summary = stored.map((event) =>
@@ -145,6 +146,7 @@ describe.runIf(available('java'))('AuditEvents on HAPI', () => {
       ].join(' '),
     );
     expect(summary.sort()).toEqual([
+      'broken - E8 110153,110152,IRCP Patient/p1',
       'create PatientCreate C0 110153,110152,INF Patient/p1',
       'delete PatientDelete D0 110150,custodian,INF Patient/p1',
       'failed - E8 110153,110152,IRCP Patient/p1',

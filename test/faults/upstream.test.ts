@@ -18,13 +18,14 @@ let memory: Awaited<ReturnType<typeof startMemoryServer>>;
 let front: FaultyServer;
 let gateway: TestGateway;
 let own: string;
+let other: string;
 let token: Tokens;
 let panelToken: Tokens;
 
 beforeAll(async () => {
   memory = await startMemoryServer();
   front = await startFaultyServer(memory.url);
-  [own] = await seedPatients(memory.url);
+  [own, other] = await seedPatients(memory.url);
   const config = { limits: { upstreamTimeoutSeconds: 4 }, relationshipCacheSeconds: 0 };
   gateway = await startTestGateway({ upstream: front.url, config, policy: MY_PATIENTS });
   token = await gateway.launch({ user: 'Practitioner/dr1', patient: own, scope: 'patient/*.cruds' });
@@ -69,7 +70,12 @@ async function expectCleanFailures(status: number, { binaryToo = true } = {}): P
     expect(text).not.toMatch(new RegExp(`${LEAK}|${new URL(front.url).host}`));
   }
   const records = gateway.auditRecords().slice(before);
-  expect(new Set(records.map((record) => `${record.verdict} ${record.status}`))).toEqual(new Set([`allow ${status}`]));
+  for (const { interaction, verdict, status: recorded } of records) {
+    // These two need the stored resource to be judged, and so were never sent.
+    const expected = interaction === 'update' || interaction === 'delete' ? 'deny' : 'allow';
+    expect({ interaction, verdict, recorded }).toEqual({ interaction, verdict: expected, recorded: status });
+  }
+  expect(records.map(({ interaction }) => interaction)).toEqual(expect.arrayContaining(['read', 'create', 'delete']));
   expect(JSON.stringify(gateway.logLines())).not.toMatch(new RegExp(`${LEAK}|${own}`));
 }
 
@@ -148,5 +154,43 @@ describe('a failing upstream gives every kind of request a clean 5xx, and servic
     await expect(launch()).rejects.toThrow(/answered 50[23]|temporarily_unavailable/);
     front.fault = undefined;
     expect((await launch()).patient).toBe(own);
+  });
+});
+
+describe('the audit of a failure', () => {
+  const put = () => ({ ...observationOf(own), id: `${own}-1` });
+  const transaction = () => ({
+    resourceType: 'Bundle',
+    type: 'transaction',
+    entry: [{ resource: put(), request: { method: 'PUT', url: `Observation/${own}-1` } }],
+  });
+
+  async function recordsOf(path: string, method?: string, body?: object) {
+    const before = gateway.auditRecords().length;
+    await expectOutcome(call(path, method, body), 502);
+    return gateway.auditRecords().slice(before);
+  }
+
+  it('names what a write that was sent may have changed, alone or in a transaction', async () => {
+    front.fault = (request, response) =>
+      (request.method === 'GET' ? front.relay : sending(500, HTML))(request, response);
+    const sent = { interaction: 'update', resourceId: `${own}-1`, patients: [own], rule: 'all', verdict: 'allow' };
+    expect(await recordsOf(`Observation/${own}-1`, 'PUT', put())).toMatchObject([sent]);
+    expect(await recordsOf('', 'POST', transaction())).toMatchObject([
+      { ...sent, entry: 0, status: 502 },
+      { interaction: 'transaction', verdict: 'allow' },
+    ]);
+  });
+
+  it('does not call a write allowed whose checks could not finish', async () => {
+    front.fault = sending(500, HTML);
+    expect(await recordsOf(`Observation/${other}-0`, 'DELETE')).toMatchObject([{ verdict: 'deny' }]);
+    expect(await recordsOf('', 'POST', transaction())).toMatchObject([{ verdict: 'deny' }, { verdict: 'deny' }]);
+  });
+
+  it('counts what it kept back from an upstream that ignored the narrowing', async () => {
+    const entry = [{ resource: { ...observationOf(other), id: 'theirs' }, search: { mode: 'match' } }];
+    front.fault = sending(200, JSON.stringify({ resourceType: 'Bundle', type: 'searchset', entry }));
+    expect(await recordsOf('Observation')).toMatchObject([{ returned: 0, withheld: 1, reason: 'upstream-fault' }]);
   });
 });

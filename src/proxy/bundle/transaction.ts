@@ -1,6 +1,7 @@
 import { stringifyExact } from '../../fhir/json-text/exact.ts';
 import { valuesAt, type JsonObject } from '../../fhir/json.ts';
 import { upstreamFault } from '../../fhir/refusal.ts';
+import { recordExchange } from '../audit.ts';
 import type { Exchange, Reply } from '../exchange.ts';
 import { asRefusal, auditUnavailable } from '../failure.ts';
 import { bundleIn, entriesOf, forward } from '../forward.ts';
@@ -46,13 +47,18 @@ export async function transact(
   });
 
   const toSend = prepared.flatMap((write) => {
-    const { change, index } = write;
-    return change.method === undefined ? [] : [{ index, change, entry: upstreamEntry(change, aliasOf(write)) }];
+    const { change, index, exchange } = write;
+    if (change.method === undefined) return [];
+    return [{ index, exchange, change, entry: upstreamEntry(change, aliasOf(write)) }];
   });
-  const results = await send(
-    outer,
-    toSend.map(({ entry }) => entry),
-  ).finally(() => toSend.forEach(({ change }) => outdate(outer.gateway, change)));
+  const results = await send(outer, toSend)
+    .finally(() => toSend.forEach(({ change }) => outdate(outer.gateway, change)))
+    .catch(async (error: unknown) => {
+      // The writes may have been committed all the same, and an auditor looks for them by patient.
+      const refusal = asRefusal(error);
+      await Promise.all(toSend.map(({ exchange }) => recordExchange(exchange, refusal.status, refusal)));
+      throw refusal;
+    });
   const resultAt = new Map(toSend.map(({ index }, position) => [index, results[position]!]));
   const replies: (Reply | undefined)[] = [];
   const report = async ({ index, exchange, change }: (typeof prepared)[number]): Promise<void> => {
@@ -74,11 +80,14 @@ function upstreamEntry(
   return { fullUrl: method === 'POST' ? alias : undefined, resource, request: { method, url, ifMatch, ifNoneExist } };
 }
 
-async function send({ gateway, access, request }: Exchange, entry: readonly JsonObject[]): Promise<Result[]> {
-  if (entry.length === 0) return [];
+async function send(outer: Exchange, writes: readonly { exchange: Exchange; entry: JsonObject }[]): Promise<Result[]> {
+  const { gateway, access, request } = outer;
+  if (writes.length === 0) return [];
   if (!gateway.audit.writable) throw auditUnavailable();
+  const entry = writes.map((write) => write.entry);
   const prefer = `return=${preferenceOf(request, 'minimal') === 'representation' ? 'representation' : 'minimal'}`;
   const body = stringifyExact({ resourceType: 'Bundle', type: 'transaction', entry });
+  for (const { trail } of [outer, ...writes.map(({ exchange }) => exchange)]) trail.writeSent = true;
   const answer = await forward(gateway, 'POST', '', { prefer }, body);
   if (answer.status !== 200) throw await upstreamRefusal(gateway, answer, access.seesEverything);
 

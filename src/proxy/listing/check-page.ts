@@ -46,6 +46,7 @@ export async function checkPage(exchange: Exchange, source: Source, bundle: Foun
     all.push(...judgeAll(exchange, source, candidates, records));
   }
   if (all.some((each) => each.isMatch && breaksNarrowing(source, each))) {
+    exchange.trail.withheld += all.filter(({ verdict }) => !verdict.allowed).length;
     throw upstreamFault(`it ignored the narrowing of a ${source.type} search: a match is outside the grant`);
   }
   if (all.some(({ found }) => found.type === 'Provenance')) await admitProvenances(exchange, source, all);

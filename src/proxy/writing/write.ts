@@ -12,7 +12,7 @@ import { ALONE } from './references.ts';
 import { preferenceOf, reportChange, reportNoChange } from './report.ts';
 
 export async function write(exchange: Exchange, plan: WritePlan): Promise<Reply> {
-  const { gateway, access, request } = exchange;
+  const { gateway, access, request, trail } = exchange;
   const located = await locate(exchange, plan);
   const change = await prepare(exchange, located, ALONE);
   if (change.method === undefined) return reportNoChange(exchange, change);
@@ -25,6 +25,7 @@ export async function write(exchange: Exchange, plan: WritePlan): Promise<Reply>
   if (ifNoneExist !== undefined) headers['if-none-exist'] = ifNoneExist;
   const body = resource && (located.raw ? wrapUpload(exchange, resource) : stringifyExact(resource));
   const target = id === undefined ? `/${type}` : `/${type}/${id}`;
+  trail.writeSent = true;
   const answer = await forward(gateway, method, target, headers, body).finally(() => outdate(gateway, change));
   if (answer.status < 200 || answer.status > 299) throw await upstreamRefusal(gateway, answer, access.seesEverything);
 
