@@ -148,12 +148,25 @@ describe.runIf(available('java'))('bulk export', () => {
     const restricted = await complete(await clinic.gateway.backendToken('system/*.rs'), path);
     expect(restricted.body.issue[0].diagnostics).toMatch(/^The export failed on the FHIR server/);
     const whole = await complete(await clinic.gateway.backendToken('system/*.rs', 'second'), path);
-    expect(whole.body.issue[0].diagnostics).toContain('[Practitioner] is not eligible');
+    expect(whole.body.issue.map((issue) => issue.diagnostics)).toEqual([
+      restricted.body.issue[0].diagnostics,
+      expect.stringContaining('[Practitioner] is not eligible'),
+    ]);
   });
 
   it.each([
     ['{"resourceType":"OperationOutcome","issue":[{"code":"transient"}]}', 503, 'Poll again'],
     ['{"resourceType":"OperationOutcome","issue":[{"code":"exception"}]}', 502, 'The export failed'],
+    [
+      '{"resourceType":"OperationOutcome","issue":[{"severity":"fatal","code":"exception"},{"severity":"warning","code":"incomplete"}]}',
+      502,
+      'The export failed',
+    ],
+    [
+      '{"resourceType":"OperationOutcome","issue":[{"severity":"error","code":"timeout"},{"severity":"information","code":"informational"}]}',
+      503,
+      'Poll again',
+    ],
     ['<html>', 502, 'cannot pass on'],
   ])('tells a failed poll from a failed job: %s', async (body, status, words) => {
     clinic.tap.intercept = (_seen, response) => void response.writeHead(500).end(body);

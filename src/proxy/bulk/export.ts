@@ -82,7 +82,7 @@ async function exportFailure({ gateway, access }: Exchange, body: Buffer): Promi
   if (!isResource(outcome) || outcome.resourceType !== 'OperationOutcome') {
     return upstreamFault('it answered for an export with status 500');
   }
-  if (valuesAt(outcome, ['issue', 'code']).some((code) => TRANSIENT.has(code))) {
+  if (isTransient(outcome)) {
     return new Refusal('unavailable', 'The FHIR server cannot report on the export just now. Poll again.');
   }
   // Its prose can name patients, so the log gets the codes alone.
@@ -90,10 +90,20 @@ async function exportFailure({ gateway, access }: Exchange, body: Buffer): Promi
     .join()
     .match(/HAPI-\d{4}/g);
   const message = 'The export failed on the FHIR server. Check that it can export each _type, and start another.';
+  const issue = [operationOutcome('error', 'exception', message), publicOutcome(gateway, outcome)].flatMap((each) =>
+    valuesAt(each, ['issue']),
+  );
   return new Refusal('upstream-fault', message, {
     detail: `its export job failed${codes ? ` (${codes.slice(0, 5).join(', ')})` : ''}`,
-    outcome: access.seesEverything ? publicOutcome(gateway, outcome) : undefined,
+    outcome: access.seesEverything ? { resourceType: 'OperationOutcome', issue } : undefined,
   });
+}
+
+/** A passing trouble beside a fatal one must not keep the client polling for ever. */
+function isTransient(outcome: JsonObject): boolean {
+  const issues = valuesAt(outcome, ['issue']).filter(isObject);
+  const errors = issues.filter(({ severity }) => severity === 'error' || severity === 'fatal');
+  return issues.length > 0 && (errors.length > 0 ? errors : issues).every(({ code }) => TRANSIENT.has(code));
 }
 
 export async function cancelExport(exchange: Exchange, id: string): Promise<Reply> {
