@@ -36,7 +36,7 @@ export async function openExistingStore(settings: StoreSettings, log?: Logger): 
     const { host, pathname } = new URL(settings.store);
     throw new UnusableStoreError(
       `Redis at ${host} answers, but no gateway has used its database ${pathname.slice(1) || 0}. ` +
-        'Use the `store` that the gateway runs with.',
+        'Use the `store` that the gateway runs with, or start the gateway first.',
     );
   } catch (error) {
     await store.close();

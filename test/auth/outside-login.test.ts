@@ -72,7 +72,7 @@ describe('a provider that is set up wrongly', () => {
     ['staff', 'nested', /staff_id must hold text/],
     ['staff', 'twice', /staff_id holds several/],
     ['staff', 'rounded', /staff_id must hold text/],
-    ['staff', 'keyed', /realm_access.roles must hold text/],
+    ['staff', 'keyed', /realm_access.roles must hold text.*such as realm_access.roles.value/],
     ['staff', 'packed', /realm_access is not an object/],
     ['staff', 'wrapped', /children must hold text/],
     ['staff', 'stranger', /access_denied at its login page/],

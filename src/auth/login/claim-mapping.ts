@@ -22,7 +22,10 @@ function values(claims: JsonObject, name: string): string[] {
   return presentAt(claims, path).map((value) => {
     // A larger number was rounded when it was parsed, and may now be someone else's id.
     if (typeof value === 'string' || Number.isSafeInteger(value)) return String(value);
-    throw new Error(`the claim ${name} must hold text, or whole numbers below 2^53`);
+    const hint = isObject(value)
+      ? `; under \`claims\`, name a path into it, such as ${name}.value, or another claim`
+      : '';
+    throw new Error(`the claim ${name} must hold text, or whole numbers below 2^53${hint}`);
   });
 }
 
