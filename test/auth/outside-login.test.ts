@@ -59,6 +59,7 @@ describe('a provider that is set up wrongly', () => {
     const { settings } = outside;
     const providers = [
       settings,
+      { ...settings, id: 'inside', claims: { ...settings.claims, patients: 'https://claims.example/children.id' } },
       { ...settings, id: 'secret', clientSecret: 'not the secret' },
       { ...settings, id: 'alias', issuer: settings.issuer.replace('localhost', '127.0.0.1') },
       { ...settings, id: 'path', issuer: `${settings.issuer}/auth` },
@@ -72,7 +73,9 @@ describe('a provider that is set up wrongly', () => {
     ['staff', 'nested', /staff_id must hold text/],
     ['staff', 'twice', /staff_id holds several/],
     ['staff', 'rounded', /staff_id must hold text/],
-    ['staff', 'keyed', /realm_access.roles must hold text.*such as realm_access.roles.value/],
+    ['staff', 'keyed', /realm_access.roles must hold text[^;]*$/],
+    ['staff', 'scim', /under claims, write realm_access.roles.value$/],
+    ['inside', 'badchild', /children.id holds something other than patients/],
     ['staff', 'packed', /realm_access is not an object/],
     ['staff', 'wrapped', /children must hold text/],
     ['staff', 'stranger', /access_denied at its login page/],
@@ -87,6 +90,10 @@ describe('a provider that is set up wrongly', () => {
     expect(gateway.logLines().slice(logged)).toContainEqual(
       expect.objectContaining({ provider, cause: expect.stringMatching(cause) }),
     );
+  });
+
+  it('follows a path into a claim whose name is a URL', async () => {
+    expect((await logInAt(new Visitor(gateway), 'inside', 'wrapped')).left).toHaveProperty('code');
   });
 
   it('lets in a user with an odd name, a repeated value or a null claim', async () => {

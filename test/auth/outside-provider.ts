@@ -14,6 +14,8 @@ const ACCOUNTS: Record<string, object> = {
   rounded: { staff_id: 2 ** 53 },
   keyed: { staff_id: 'grey', realm_access: { roles: { student: true } } },
   packed: { staff_id: 'grey', realm_access: '{"roles":["student"]}' },
+  scim: { staff_id: 'grey', realm_access: { roles: [{ value: 'student' }] } },
+  badchild: { staff_id: 'grey', 'https://claims.example/children': [{ id: 'Practitioner/grey' }] },
   wrapped: { staff_id: 'grey', 'https://claims.example/children': [{ id: 'ben' }] },
   sparse: { name: { given: 'Meredith' }, staff_id: ['grey', 'grey'], realm_access: { roles: null } },
   unmapped: { name: 'Not Mapped' },

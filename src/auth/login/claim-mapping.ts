@@ -4,8 +4,15 @@ import { isId, parseReference } from '../../fhir/reference.ts';
 import { type Identity, sourceOf } from '../identity.ts';
 import { toFhirUser } from './fhir-user.ts';
 
-/** A claim's name can be a URL, with dots of its own, so the whole name is tried before it is read as a path. */
-const pathOf = (claims: JsonObject, name: string): string[] => (Object.hasOwn(claims, name) ? [name] : name.split('.'));
+/** A claim's name can be a URL, with dots of its own, so the path starts with the longest name that a claim has. */
+function pathOf(claims: JsonObject, name: string): string[] {
+  const steps = name.split('.');
+  for (let length = steps.length; length > 1; length--) {
+    const claim = steps.slice(0, length).join('.');
+    if (Object.hasOwn(claims, claim)) return [claim, ...steps.slice(length)];
+  }
+  return steps;
+}
 
 /** Providers write an absent claim as null or as empty text. */
 const presentAt = (claims: JsonObject, path: readonly string[]): unknown[] =>
@@ -22,9 +29,8 @@ function values(claims: JsonObject, name: string): string[] {
   return presentAt(claims, path).map((value) => {
     // A larger number was rounded when it was parsed, and may now be someone else's id.
     if (typeof value === 'string' || Number.isSafeInteger(value)) return String(value);
-    const hint = isObject(value)
-      ? `; under \`claims\`, name a path into it, such as ${name}.value, or another claim`
-      : '';
+    // Only a path that leads to text is offered: one that leads nowhere would let the user in without these values.
+    const hint = isObject(value) && typeof value.value === 'string' ? `; under claims, write ${name}.value` : '';
     throw new Error(`the claim ${name} must hold text, or whole numbers below 2^53${hint}`);
   });
 }
