@@ -3,15 +3,8 @@ import type { Interaction } from '../fhir/interaction.ts';
 import type { Reason, Refusal } from '../fhir/refusal.ts';
 import type { Call, Exchange, Gateway, Trail } from './exchange.ts';
 
-/** The gateway let these through. It was the upstream, or the state of the data, that said no. */
-const NOT_DENIALS = new Set<Reason>([
-  'not-found',
-  'gone',
-  'conflict',
-  'stale-version',
-  'several-matches',
-  'upstream-refused',
-]);
+/** The gateway let these through. It was the state of the data that said no. */
+const NOT_DENIALS = new Set<Reason>(['not-found', 'gone', 'conflict', 'stale-version', 'several-matches']);
 const MOST_PARAMETER_NAMES = 32;
 
 export function recordExchange(exchange: Exchange, status: number, refusal: Refusal | undefined): Promise<void> {
@@ -54,7 +47,7 @@ export function recordExchange(exchange: Exchange, status: number, refusal: Refu
 /** A failure is no denial, as a write may have been carried out. One that was never sent, though, was never permitted. */
 function isDenial({ plan, bundleType, writeSent }: Trail, { status, reason }: Refusal): boolean {
   if (plan === undefined) return true;
-  if (status < 500) return !NOT_DENIALS.has(reason);
+  if (status < 500 && reason !== 'upstream-refused') return !NOT_DENIALS.has(reason);
   return (plan.kind === 'write' || bundleType === 'transaction') && !writeSent;
 }
 

@@ -142,6 +142,23 @@ describe.runIf(available('java'))('bulk export', () => {
     });
   });
 
+  it('audits what a client got before it hung up, and no fault', async () => {
+    const good = `${JSON.stringify(observation(clinic.ann, { id: 'good' }))}\n`;
+    clinic.tap.intercept = (_seen, response) => {
+      const drip = setInterval(() => response.write(good), 20);
+      response.writeHead(200).on('close', () => clearInterval(drip));
+    };
+    const before = clinic.gateway.auditRecords().length;
+    const download = await clinic.gateway.fhir(token, fileOf('Observation'), {
+      headers: { 'accept-encoding': 'identity' },
+    });
+    await download.body!.cancel();
+    await expect.poll(() => clinic.gateway.auditRecords().length).toBe(before + 2);
+    const last = clinic.gateway.auditRecords().at(-1);
+    expect(last).toMatchObject({ verdict: 'allow', patients: [clinic.ann.replace('Patient/', '')] });
+    expect(last).not.toHaveProperty('reason');
+  });
+
   it('says that a job failed, in the upstream’s words only to a grant that sees everything', async () => {
     // HAPI accepts this kick-off, and fails the job later.
     const path = 'Patient/$export?_type=Practitioner';

@@ -165,9 +165,9 @@ describe('the audit of a failure', () => {
     entry: [{ resource: put(), request: { method: 'PUT', url: `Observation/${own}-1` } }],
   });
 
-  async function recordsOf(path: string, method?: string, body?: object) {
+  async function recordsOf(path: string, method?: string, body?: object, status = 502) {
     const before = gateway.auditRecords().length;
-    await expectOutcome(call(path, method, body), 502);
+    await expectOutcome(call(path, method, body), status);
     return gateway.auditRecords().slice(before);
   }
 
@@ -186,6 +186,14 @@ describe('the audit of a failure', () => {
     front.fault = sending(500, HTML);
     expect(await recordsOf(`Observation/${other}-0`, 'DELETE')).toMatchObject([{ verdict: 'deny' }]);
     expect(await recordsOf('', 'POST', transaction())).toMatchObject([{ verdict: 'deny' }, { verdict: 'deny' }]);
+  });
+
+  it('tells a write that the upstream refused from one whose lookup it refused', async () => {
+    const busy = sending(429, JSON.stringify({ resourceType: 'OperationOutcome', issue: [] }));
+    front.fault = busy;
+    expect(await recordsOf(`Observation/${other}-0`, 'DELETE', undefined, 429)).toMatchObject([{ verdict: 'deny' }]);
+    front.fault = (request, response) => (request.method === 'GET' ? front.relay : busy)(request, response);
+    expect(await recordsOf(`Observation/${own}-1`, 'PUT', put(), 429)).toMatchObject([{ verdict: 'allow' }]);
   });
 
   it('counts what it kept back from an upstream that ignored the narrowing', async () => {

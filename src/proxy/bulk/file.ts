@@ -57,7 +57,8 @@ async function* checkedLines(exchange: Exchange, type: string, upstream: Readabl
       if (texts.length > 0) yield join(texts.flatMap((text) => [text, '\n']));
     }
   } catch (error) {
-    failure = error;
+    // A client that hangs up is no fault of the gateway's or the server's.
+    if ((error as NodeJS.ErrnoException).code !== 'ERR_STREAM_PREMATURE_CLOSE') failure = error;
     throw error;
   } finally {
     await recordPart(failure);
